@@ -1,0 +1,30 @@
+"""The errors that hpctrg raises on purpose, each with the exit status of the command."""
+
+
+class HpctrgError(Exception):
+    """A failure whose message is meant for the user."""
+
+    status = 1
+    #: True once every rank is known to raise this error, so that they can leave together.
+    shared = False
+
+
+class JobError(HpctrgError, ValueError):
+    """The job or the arguments are wrong, or the job cannot run on this machine."""
+
+    status = 2
+
+
+class NumericalError(HpctrgError, ArithmeticError):
+    """A computation gave no number that can be trusted."""
+
+
+class StorageError(HpctrgError):
+    """A result or a checkpoint cannot be written or read."""
+
+
+class Stopped(HpctrgError):  # noqa: N818
+    """The run ended early at a checkpoint. Running it again resumes it."""
+
+    status = 75
+    shared = True

@@ -1,0 +1,97 @@
+"""The step that ATRG and triad-ATRG share. They differ in how they hold a block of the cell.
+
+    [ A ]-          [ A ]-           [ A ]-+
+      | a             | a              |  [M]-          [ Phi ]-         [ U ]-
+   -[ B ]           [ X ]-           [ X ]-+               |               |
+      | m     ->      | g      ->      |          ->       | g      ->     | s
+    [ C ]-         -[ Y ]          +-[ Y ]                 |               |
+      | b             | b        -[N]  |               -[ Psi ]         -[ V ]
+   -[ D ]          -[ D ]          +-[ D ]
+
+A, X is the upper block and D, Y the lower. With the mirror symmetry the lower block is the
+conjugate of the upper, and lists of blocks have one entry.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+from hpctrg.methods.method import PURE, Cells, Step
+from hpctrg.methods.sites import Halves
+from hpctrg.methods.stages.bond_swap import Factor, bond_swap
+from hpctrg.methods.stages.canonical_form import canonical_form
+from hpctrg.methods.stages.squeezers import find_squeezers
+from hpctrg.tensors import Diagonal, Tensor
+
+#: A block after the bond swap: its outer tensor, and the two factors of its inner tensor.
+Swapped = tuple[Tensor, Tensor, Factor]
+
+
+class Scheme(NamedTuple):
+    #: The blocks of a cell, given the blocks of the pure cell unless it is the pure cell.
+    form: Callable[[list[Swapped], list[Any] | None, Step], list[Any]]
+    #: For each block of the pure cell, the roots of its pair Gram matrices.
+    roots: Callable[[list[Any], Diagonal, Step], list[list[Tensor]]]
+    contract: Callable[..., Tensor]
+
+
+def merge(scheme: Scheme, cells: Cells, step: Step) -> dict[str, Halves]:
+    layout, signs = step.layout, cells[PURE][0].signs
+    blocks: dict[str, list[Any]] = {}
+    sigma: dict[str, Diagonal] = {}
+    for name in list(cells):
+        swapped, sigma[name] = _swap(*cells.pop(name), name, step)
+        blocks[name] = scheme.form(swapped, blocks.get(PURE), step)
+        del swapped
+
+    forward, *backward = scheme.roots(blocks[PURE], sigma[PURE], step)
+    call = (forward, backward[0] if backward else None, signs[1:], step.bond_dim)
+    (squeezers,) = layout.run("squeezers", find_squeezers, [call])
+    step.report("squeezers", squeezers.discarded)
+    del forward, backward, call
+
+    sites = {}
+    for name in list(blocks):
+        halves = _contract(scheme, blocks.pop(name), (squeezers.m, squeezers.n), step)
+        site = canonical(halves, sigma[name].inverse(), (signs[0], *squeezers.signs), step)
+        sites[name] = site.rotated(step)
+    return sites
+
+
+def _swap(upper: Halves, lower: Halves, name: str, step: Step) -> tuple[list[Swapped], Diagonal]:
+    mirrored = upper is lower and upper.v is None
+    b = None if mirrored else upper.backward
+    keep = step.r_bond * step.bond_dim
+    call = (b, upper.s, lower.u, lower.s, upper.signs[0], keep, step.seed, step.sketch)
+    ((factors, sigma, discarded),) = step.layout.run("bond swap", bond_swap, [call])
+    if name == PURE:
+        step.report("bond swap", discarded)
+    blocks = [(upper.u, lower.u, factors[0])]
+    if b is not None:
+        blocks.append((lower.backward, b, factors[1]))
+    return blocks, sigma
+
+
+def _contract(
+    scheme: Scheme, blocks: list[Any], squeezers: Sequence[list[Tensor]], step: Step
+) -> list[Tensor]:
+    with step.layout.machine.stage("contraction"):
+        return [
+            scheme.contract(*step.layout.share_out([*blocks.pop(0), *these]))
+            for these in squeezers[: len(blocks)]
+        ]
+
+
+def canonical(
+    halves: list[Tensor], weight: Diagonal, signs: tuple[Diagonal, ...], step: Step
+) -> Halves:
+    """The site in canonical form, from its two halves (or one) and the weight between them."""
+    (((u, *v), s),) = step.layout.run("canonical form", canonical_form, [(halves, weight)])
+    return Halves(s, u, signs, v[0] if v else None)
+
+
+def start(site: Halves, step: Step) -> Halves:
+    return site
+
+
+def inner_line(step: Step) -> int:
+    return step.r_bond * step.bond_dim

@@ -1,0 +1,119 @@
+"""Which ranks run which stage. The stages themselves do not know."""
+
+import io
+import pickle
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, TypeVar
+
+from hpctrg.platform.machine import Machine
+from hpctrg.tensors import Tensor
+from hpctrg.tensors.blocks import Blocks
+
+T = TypeVar("T")
+
+
+class Layout:
+    """`sharded`: every stage runs on all ranks, on slices."""
+
+    def __init__(self, machine: Machine) -> None:
+        self.machine = machine
+        #: Where the site tensors rest between steps.
+        self.home = machine
+
+    def run(
+        self, stage: str, function: Callable[..., T], calls: Sequence[Sequence[Any]]
+    ) -> list[T]:
+        """function(*call) for each call: one for the whole cell, or the upper and the lower block."""
+        with self.machine.stage(stage):
+            return [function(*call) for call in calls]
+
+    def share_out(self, block: Sequence[Tensor]) -> list[Tensor]:
+        """The operands of the contraction, the first one sliced along its first index."""
+        return [block[0].sliced(0, self.machine), *block[1:]]
+
+
+class PaperLayout(Layout):
+    """`paper`: the first rank has the cell and the upper block, the second the lower block."""
+
+    def __init__(self, machine: Machine) -> None:
+        super().__init__(machine)
+        self.home = machine.held_by(0)
+
+    def run(
+        self, stage: str, function: Callable[..., T], calls: Sequence[Sequence[Any]]
+    ) -> list[T]:
+        ranks = self.machine.ranks
+        with self.machine.stage(stage):
+            owners = [n % ranks.size for n in range(len(calls))]
+            delivered = [self._deliver(call, n) for call, n in zip(calls, owners, strict=True)]
+            results = [
+                function(*call) if owner == ranks.rank else None
+                for call, owner in zip(delivered, owners, strict=True)
+            ]
+            return [self._publish(found, n) for found, n in zip(results, owners, strict=True)]
+
+    def share_out(self, block: Sequence[Tensor]) -> list[Tensor]:
+        return [block[0].sliced(0, self.machine), *(t.whole(self.machine) for t in block[1:])]
+
+    def _deliver(self, value: Any, owner: int) -> Any:
+        """Move the tensors in `value` to one rank, where they no longer know of the others."""
+        outline, tensors = _take_apart(value)
+        held = self.machine.held_by(owner)
+        moved = [t if t.cut is None else t.sliced(t.cut, held) for t in tensors]
+        if owner != self.machine.ranks.rank:
+            return None
+        alone = self.machine.alone()
+        return _put_together(outline, [replace(t, machine=alone, cut=None) for t in moved])
+
+    def _publish(self, value: Any, owner: int) -> Any:
+        """One rank's result on all ranks, except for its tensors' elements, which stay."""
+        ranks, held = self.machine.ranks, self.machine.held_by(owner)
+        outline, tensors = _take_apart(value)
+        shapes = [(t.legs, t.order, t.charge, t.dtype) for t in tensors]
+        outline, shapes = ranks.announce((outline, shapes), owner)
+        published = []
+        for n, (legs, order, charge, dtype) in enumerate(shapes):
+            if owner == ranks.rank:
+                data = tensors[n].data
+            else:
+                local = (legs[order[0]].part(()), *(legs[axis] for axis in order[1:]))
+                data = Blocks.new(held.arrays, local, charge, dtype, 1)
+            published.append(Tensor(held, legs, data, order, order[0] if ranks.size > 1 else None))
+        return _put_together(outline, published)
+
+
+class _Pickler(pickle.Pickler):
+    tensors: list[Tensor]
+
+    def persistent_id(self, item: Any) -> int | None:
+        if not isinstance(item, Tensor):
+            return None
+        if item not in self.tensors:
+            self.tensors.append(item)
+        return self.tensors.index(item)
+
+
+def _take_apart(value: Any) -> tuple[bytes, list[Tensor]]:
+    """`value` without its tensors, and the tensors, each once."""
+    buffer = io.BytesIO()
+    pickler = _Pickler(buffer)
+    pickler.tensors = []
+    pickler.dump(value)
+    return buffer.getvalue(), pickler.tensors
+
+
+class _Unpickler(pickle.Unpickler):
+    tensors: Sequence[Tensor]
+
+    def persistent_load(self, number: int) -> Tensor:
+        return self.tensors[number]
+
+
+def _put_together(outline: bytes, tensors: Sequence[Tensor]) -> Any:
+    unpickler = _Unpickler(io.BytesIO(outline))
+    unpickler.tensors = tensors
+    return unpickler.load()
+
+
+LAYOUTS = {"sharded": Layout, "paper": PaperLayout}

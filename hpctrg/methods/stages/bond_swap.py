@@ -1,0 +1,91 @@
+"""The bond swap: sum_m B[m, j.., a] C[m, i.., b] ~ sum_g X[a, i.., g] sigma[g] Y[b, j.., g].
+
+           a                          a
+           |                          |
+    j.. -[ B ]                      [ X ]- i..
+           | m          ~             | g
+         [ C ]- i..            j.. -[ Y ]
+           |                          |
+           b                          b
+
+B and C enter only through roots RB[a, m, p] and RC[b, m, q] of their Gram matrices. The SVD of
+sum_m RB RC is u[a, q, g] sigma[g] v[b, p, g], and then X sigma = C Z with Z = RB conj(v), and
+likewise Y sigma. So X and Y need not exist, and nothing is inverted but the kept sigma.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from hpctrg.tensors import Diagonal, Tensor, contract, gram
+from hpctrg.tensors.decompositions import fused, roots
+from hpctrg.tensors.krylov import LinearMap, Sketch, leading_triplets
+
+
+class Factor(NamedTuple):
+    """What turns C into X sigma = sum_(m, b) C[m, i.., b] z[m, b, a, g], or B into Y sigma."""
+
+    z: Tensor
+    #: The Gram matrix of X sigma on a.
+    weight: Tensor
+
+
+class Swap(NamedTuple):
+    #: For X and for Y; with the mirror symmetry, for X alone.
+    factors: list[Factor]
+    sigma: Diagonal
+    discarded: float
+
+
+def bond_swap(
+    b: Tensor | None,
+    s_b: Diagonal,
+    c: Tensor,
+    s_c: Diagonal,
+    sign: Diagonal,
+    keep: int,
+    seed: Sequence[int],
+    sketch: Sketch | None,
+) -> Swap:
+    """B is b s_b and C is c s_c, joined through `sign`. Without `b`, it is the conjugate of `c`."""
+    reduced = _reduce([c] if b is None else [c, b])
+    rc = fused(reduced[0].scaled(0, s_c), 2)
+    rb = fused((rc.conj() if b is None else reduced[1].scaled(0, s_b)).scaled(1, sign), 2)
+    del reduced
+    on_m = [gram("amp->m", r).to_array() for r in (rb, rc)]
+    matrix = LinearMap(
+        machine=c.machine,
+        rows=(rb.legs[0], rc.legs[2]),
+        columns=(rc.legs[0], rb.legs[2]),
+        is_complex=rb.dtype.kind == "c" or rc.dtype.kind == "c",
+        apply=lambda x: _through(x, rb, rc),
+        apply_transposed=None if b is None else lambda y: _through(y, rc, rb),
+        norm2=float((on_m[0] * on_m[1]).sum().real),
+    )
+    u, sigma, v, discarded = leading_triplets(matrix, keep, seed, sketch)
+    factors = [_factor(rb, v, u, sigma, {"b": s_c})]
+    if b is not None:
+        factors.append(_factor(rc, u, v, sigma, {"b": s_b, "m": sign}))
+    return Swap(factors, sigma, discarded)
+
+
+def _reduce(halves: list[Tensor]) -> list[Tensor]:
+    """R[a, m, p] for each half [m, i.., a]. If the legs i.. are few, they serve as p themselves."""
+    space = "uvw"[: halves[0].ndim - 2]
+    m, *transverse, a = halves[0].shape
+    if math.prod(transverse) <= m * a:
+        return [fused(t.transpose(t.ndim - 1, *range(t.ndim - 1)), 2) for t in halves]
+    return roots([gram(f"m{space}a->am", t, tile=space[::-1]) for t in halves], graded=True)
+
+
+def _through(x: Tensor, first: Tensor, second: Tensor) -> Tensor:
+    """Vectors sliced along b come out sliced along a, after one exchange."""
+    half = contract("kbp,amp->kbam", x, first)
+    return contract("kbam,bmq->kaq", half, second, over="a")
+
+
+def _factor(
+    r: Tensor, far: Tensor, near: Tensor, sigma: Diagonal, weights: dict[str, Diagonal]
+) -> Factor:
+    z = contract("bpg,amp->mbag", far.conj(), r, weights=weights)
+    return Factor(z.whole(), gram("aqg->a", near, weights={"g": sigma}, over="q"))

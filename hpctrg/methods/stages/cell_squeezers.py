@@ -1,0 +1,50 @@
+"""Squeezers from the whole cell of two sites, for the schemes that have no bond swap.
+
+    u' -[ T ]- u        upper
+          | m
+    x' -[ T ]- x        lower
+
+The Gram matrix of the cell on (u, x) joins that of the upper site on (u, m) with that of the lower
+on (x, m). `squeezers.py` has the rest.
+"""
+
+from collections.abc import Callable
+from functools import cache, partial
+
+from hpctrg.methods.method import Step
+from hpctrg.methods.sites import Halves
+from hpctrg.methods.stages.squeezers import Squeezers, find_squeezers, leg_gram, pair_roots
+from hpctrg.tensors import Tensor, contract
+
+#: The Gram matrix of a site on two of its 2d legs, counted i1..id, j1..jd.
+SiteGram = Callable[[int, int], Tensor]
+
+
+def cell_squeezers(site_gram: SiteGram, dim: int, step: Step) -> Squeezers:
+    """M[upper, lower, k] and N[lower, upper, k] for each transverse direction."""
+    with step.layout.machine.stage("squeezers"):
+        i1, j1 = 0, dim
+        forward, backward = range(1, dim), range(dim + 1, 2 * dim)
+        f = pair_roots([site_gram(n, j1) for n in forward], [site_gram(n, i1) for n in forward])
+        b = pair_roots([site_gram(n, i1) for n in backward], [site_gram(n, j1) for n in backward])
+        found = find_squeezers(f, b, (), step.bond_dim)
+    step.report("squeezers", found.discarded)
+    return found
+
+
+def halves_gram(site: Halves) -> SiteGram:
+    """Gram matrices of T = U s V, which is never formed."""
+    dim, halves = len(site.signs), (site.u, site.backward)
+    with_inner = cache(partial(_with_inner, halves, dim))
+
+    def site_gram(p: int, q: int) -> Tensor:
+        if p // dim == q // dim:
+            return leg_gram(halves[p // dim], p % dim, q % dim, weight=site.s)
+        weights = {"a": site.s, "b": site.s}
+        return contract("iaIb,jaJb->ijIJ", with_inner(p), with_inner(q), weights=weights)
+
+    return site_gram
+
+
+def _with_inner(halves: tuple[Tensor, Tensor], dim: int, leg: int) -> Tensor:
+    return leg_gram(halves[leg // dim], leg % dim, -1)

@@ -1,0 +1,97 @@
+"""Squeezers M and N, which merge the upper and the lower leg of one direction into one.
+
+    [ outer ]- u -+           +- u -[ inner ]
+        | a       [ M ]- k -[ N ]       | a
+    [ inner ]- l -+           +- l -[ outer ]
+
+      this cell                   the next cell
+
+They come from the Gram matrices of the cell on each pair of legs. A block of the cell has its pair
+in the order (outer, inner), so the forward pair is (upper, lower) and the backward pair is
+(lower, upper). M and N have the same orders.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from hpctrg.methods.stages.triad_form import Triad
+from hpctrg.tensors import Diagonal, Tensor, contract, gram
+from hpctrg.tensors.bonds import Lines, narrow
+from hpctrg.tensors.decompositions import roots
+
+
+class Squeezers(NamedTuple):
+    """One entry for each transverse direction."""
+
+    m: list[Tensor]
+    n: list[Tensor]
+    signs: list[Diagonal]
+    spectra: list[Diagonal]
+    discarded: float
+
+
+def find_squeezers(
+    forward: Sequence[Tensor],
+    backward: Sequence[Tensor] | None,
+    signs: Sequence[Diagonal],
+    keep: int,
+) -> Squeezers:
+    """From the roots of the pair Gram matrices. Without `backward`, the cell is mirrored."""
+    lines = [
+        Lines(f, backward[n] if backward else None, (signs[n], signs[n]) if signs else ())
+        for n, f in enumerate(forward)
+    ]
+    bonds = narrow(lines, keep)
+    pairs = [bond.divided(0.5) for bond in bonds]
+    return Squeezers(
+        [m for m, _ in pairs],
+        [n for _, n in pairs],
+        [bond.s.map(lambda s: np.where(s < 0, -1.0, 1.0)) for bond in bonds],
+        [bond.s for bond in bonds],
+        max(bond.discarded for bond in bonds),
+    )
+
+
+def pair_roots(outer: Sequence[Tensor], inner: Sequence[Tensor]) -> list[Tensor]:
+    """Join the Gram matrices [u, a, U, A] and [l, a, L, A] of two tensors, for each direction."""
+    pairs = zip(outer, inner, strict=True)
+    return roots([contract("uaUA,laLA->ulUL", o, i, over="u") for o, i in pairs])
+
+
+def leg_gram(t: Tensor, *axes: int, weight: Diagonal | None = None) -> Tensor:
+    """The Gram matrix of t on some legs, with `weight` on its last leg."""
+    labels = "abcdefgh"[: t.ndim]
+    kept = "".join(labels[axis] for axis in axes)
+    summed = [c for c in labels if c not in kept]
+    over = labels[t.cut] if t.cut is not None and labels[t.cut] in summed else summed[-1]
+    tile = "".join([c for c in summed if c != over][:2]) + over
+    weights = {labels[-1]: weight} if weight else {}
+    return gram(f"{labels}->{kept}", t, weights=weights, over=over, tile=tile)
+
+
+def block_roots(outer: Tensor, inner: Tensor) -> list[Tensor]:
+    """For ATRG's block outer[i, u.., a] inner[a, l.., g]; the other block is an isometry."""
+    axes = range(1, outer.ndim - 1)
+    return pair_roots([leg_gram(outer, n, -1) for n in axes], [leg_gram(inner, n, 0) for n in axes])
+
+
+def triad_gram(block: Triad) -> Tensor:
+    """O (or P): the Gram matrix of a block on the line g that joins it to the other."""
+    (on_a,) = roots([leg_gram(block.e, 3)])
+    return gram("aXng,ap->g", block.f, on_a, tile="nX")
+
+
+def triad_roots(block: Triad, other: Tensor, sigma: Diagonal) -> list[Tensor]:
+    """For a triad, given the other block's Gram matrix. Both blocks hold a factor sigma.
+
+    E I and F J are rebuilt in tiles, which costs D^7 where Gram matrices of E and I cost r^2 D^6
+    and take r^2 D^4 elements.
+    """
+    e, f, i, j = block
+    weight = roots([other], graded=True)[0].scaled(0, sigma.inverse())
+    f = contract("aXng,gp->aXnp", f, weight, tile="nX", bulk=True).sliced(3)
+    outer = [gram(f"iAwa,uvA->{leg}a", e, i, tile="iw") for leg in "uv"]
+    inner = [gram(f"aXng,lmX->{leg}a", f, j, tile="gn") for leg in "lm"]
+    return pair_roots([*outer, leg_gram(e, 2, 3)], [*inner, leg_gram(f, 2, 0)])

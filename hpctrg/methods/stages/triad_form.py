@@ -1,0 +1,47 @@
+"""The triad form of one block of the cell: A = E I and X sigma = F J.
+
+         i                        i
+         |                        |
+       [ A ]- u, v, w      w -  [ E ]- A -[ I ]- u, v
+         | a           ~          | a
+       [ X ]- l, m, n      n -  [ F ]- X -[ J ]- l, m
+         |                        |
+         g                        g
+
+I and J are the leading states of the block on their two legs. The lower block is the same with
+D, Y, H, G, L and K in the places of A, X, E, F, I and J.
+"""
+
+from typing import NamedTuple
+
+from hpctrg.methods.stages.bond_swap import Factor
+from hpctrg.tensors import Tensor, contract, gram
+from hpctrg.tensors.decompositions import leading_states, roots
+
+
+class Triad(NamedTuple):
+    e: Tensor  # [i, A, w, a]
+    f: Tensor  # [a, X, n, g]
+    i: Tensor  # [u, v, A]
+    j: Tensor  # [l, m, X]
+
+
+def triad_form(outer: Tensor, source: Tensor, factor: Factor, keep: int) -> tuple[Triad, float]:
+    """The triad of A = `outer` and X sigma = `source` z, and the discarded weight."""
+    z = factor.z
+    (weight,) = roots([factor.weight], graded=True)
+    on_uv = gram("iuvwa,ap->uv", outer, weight, tile="wi")
+    if z.shape[2] * z.shape[3] > 1.5 * z.shape[0] * z.shape[1]:
+        (narrow_z,) = roots([gram("cbag->cb", z, over="g", tile="g")])
+        on_lm = gram("clmnb,cbp->lm", source, narrow_z, tile="n")
+    else:
+        on_lm = gram("clmnb,cbag->lm", source, z, tile="n")
+    i, j = leading_states([on_uv, on_lm], keep)
+    return project(outer, source, factor, i.u, j.u), max(i.discarded, j.discarded)
+
+
+def project(outer: Tensor, source: Tensor, factor: Factor, i: Tensor, j: Tensor) -> Triad:
+    """The triad for given I and J. An impure cell takes those of the pure one."""
+    e = contract("iuvwa,uvA->iAwa", outer, i.conj(), tile="wi", bulk=True).sliced(0)
+    f = contract("clmnb,lmX,cbag->aXng", source, j.conj(), factor.z, tile="nX", bulk=True)
+    return Triad(e, f, i, j)

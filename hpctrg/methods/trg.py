@@ -1,0 +1,36 @@
+"""The TRG of Levin and Nave (cond-mat/0611687), in O(D^6). A step turns the lattice by 45 degrees.
+
+T[i1, i2, j1, j2] = S1[i1, i2, p] S2[j1, j2, p] = S3[i1, j2, q] S4[j1, i2, q]
+
+p -[ S2 ]- y -[ S3 ]- q
+      | x        | z
+Q -[ S4 ]- w -[ S1 ]- P
+"""
+
+import sys
+
+from hpctrg.methods.method import PURE, Cells, Method, Step
+from hpctrg.methods.sites import Whole, frobenius_norm
+from hpctrg.tensors import contract
+from hpctrg.tensors.implicit import split_chain
+
+
+def merge(cells: Cells, step: Step) -> dict[str, Whole]:
+    machine = step.layout.machine
+    with machine.stage("splitting"):
+        t = cells.pop(PURE)[0].t.whole()
+        norm2 = frobenius_norm(t) ** 2
+        first, second = (
+            split_chain(formula, t, keep=step.bond_dim, seed=step.seed, norm2=norm2)
+            for formula in ("abcd->ab|cd", "abcd->ad|cb")
+        )
+        (s1, s2), (s3, s4) = first.balanced(), second.balanced()
+        step.report("splitting", first.discarded, second.discarded)
+    with machine.stage("contraction"):
+        t = contract("(yxp,yzq),(wzP,wxQ)->pqPQ", s2, s3, s1, s4, over="p", tile="p", bulk=True)
+    return {PURE: Whole(first.s, t)}
+
+
+METHOD = Method(
+    dims=(2,), start=Whole.of, merge=merge, inner_line=lambda step: sys.maxsize, square_only=True
+)

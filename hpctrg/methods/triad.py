@@ -1,0 +1,45 @@
+"""Triad-ATRG of Sugimoto and Sasaki (arXiv:2507.21909), in O(r^2 D^7). See `anisotropic.py`.
+
+In two dimensions ATRG is already in triad form, and in three the triad gains little, so both run
+as ATRG.
+"""
+
+from dataclasses import replace
+
+from hpctrg.methods import anisotropic, atrg
+from hpctrg.methods.anisotropic import Scheme, Swapped
+from hpctrg.methods.method import PURE, Cells, Step
+from hpctrg.methods.sites import Halves
+from hpctrg.methods.stages.contraction import contract_triad
+from hpctrg.methods.stages.squeezers import triad_gram, triad_roots
+from hpctrg.methods.stages.triad_form import Triad, project, triad_form
+from hpctrg.tensors import Diagonal, Tensor
+
+
+def _form(swapped: list[Swapped], pure: list[Triad] | None, step: Step) -> list[Triad]:
+    if pure is None:
+        keep = step.r * step.bond_dim
+        found = step.layout.run("triad", triad_form, [(*block, keep) for block in swapped])
+        step.report("triad", *(discarded for _, discarded in found))
+        return [block for block, _ in found]
+    isometries = [(block.i, block.j) for block in pure]
+    if len(pure) == 1:
+        isometries.append((pure[0].i.conj(), pure[0].j.conj()))
+    calls = [(*block, *pair) for block, pair in zip(swapped, isometries, strict=True)]
+    return step.layout.run("triad", project, calls)
+
+
+def _roots(blocks: list[Triad], sigma: Diagonal, step: Step) -> list[list[Tensor]]:
+    grams = step.layout.run("squeezers", triad_gram, [(block,) for block in blocks])
+    others = grams[::-1] if len(blocks) > 1 else [grams[0].conj()]  # O and P change places
+    calls = [(block, other, sigma) for block, other in zip(blocks, others, strict=True)]
+    return step.layout.run("squeezers", triad_roots, calls)
+
+
+def merge(cells: Cells, step: Step) -> dict[str, Halves]:
+    if len(cells[PURE][0].signs) < 4:
+        return atrg.METHOD.merge(cells, step)
+    return anisotropic.merge(Scheme(_form, _roots, contract_triad), cells, step)
+
+
+METHOD = replace(atrg.METHOD, merge=merge, keys=("r", *atrg.METHOD.keys), default_r=7)

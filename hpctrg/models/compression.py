@@ -1,0 +1,100 @@
+"""Cut a first tensor down to the bond dimension before any of its elements are made.
+
+Each truncation is weighed by a cell of two sites: a leg by the sites on its two ends, and the inner
+line by the neighbours along the first axis.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from hpctrg.models.halves import Half, Pair
+from hpctrg.platform.machine import Machine
+from hpctrg.tensors import Tensor
+from hpctrg.tensors.bonds import Lines, narrow
+from hpctrg.tensors.decompositions import roots
+
+#: A leg is regauged if its states' weights on the two sides of a bond are this far out of balance,
+#: since Gram matrices would lose the faint side.
+IMBALANCE = 1e6
+
+
+class Compressed(NamedTuple):
+    pure: Pair
+    impurities: dict[str, Pair]
+    #: The largest weight that one truncation of the pure site dropped.
+    discarded: float
+
+
+def compress(pure: Pair, impurities: Mapping[str, Pair], bond_dim: int, inner: int) -> Compressed:
+    host, dim = Machine.host(), len(pure.forward.legs) - 1
+    halves, discarded = _site_halves(pure, host), 0.0
+    sites = [pure, *impurities.values()]
+    for axis in range(dim):
+        too_large = pure.forward.legs[axis].dim > bond_dim
+        grams = [half.gram(axis, host) for half in halves] if too_large or pure.backward else []
+        if too_large or (grams and _unbalanced(*grams)):
+            (bond,) = narrow([_lines(grams, graded=not too_large)], bond_dim)
+            sites = [_projected(site, axis, *bond.divided(0.5)) for site in sites]
+            discarded = max(discarded, bond.discarded)
+    # The environment of the inner line, as the roots that stand for the two neighbours.
+    wanted = any(site.forward.legs[-1].dim > inner for site in sites)
+    neighbours = _neighbours(sites[0], host) if wanted else None
+    narrowed = [_narrow_inner(site, neighbours, inner, host) for site in sites]
+    found = dict(zip(impurities, (site for site, _ in narrowed[1:]), strict=True))
+    return Compressed(narrowed[0][0], found, max(discarded, narrowed[0][1]))
+
+
+def _distinct(site: Pair) -> list[Half]:
+    return [site.forward, site.backward] if site.backward else [site.forward]
+
+
+def _site_halves(site: Pair, host: Machine) -> list[Half]:
+    """Each half with the other attached, so that its Gram matrices are those of the site."""
+    inner = len(site.forward.legs) - 1
+    found = roots([half.gram(inner, host) for half in _distinct(site)])
+    others = found[::-1] if site.backward else [found[0].conj()]
+    return [
+        half.projected(inner, root.scaled(0, site.weights))
+        for half, root in zip(_distinct(site), others, strict=True)
+    ]
+
+
+def _neighbours(site: Pair, host: Machine) -> tuple[Tensor, Tensor]:
+    found = roots([half.gram(0, host) for half in _site_halves(site, host)])
+    return found[1] if site.backward else found[0].conj(), found[0]
+
+
+def _unbalanced(forward: Tensor, backward: Tensor) -> bool:
+    f, b = (abs(np.diagonal(g.to_array())) for g in (forward, backward))
+    ratios = f[(f > 0) & (b > 0)] / b[(f > 0) & (b > 0)]
+    weights = (f * b)[(f > 0) & (b > 0)]
+    ratios = ratios[weights > 1e-24 * weights.max(initial=0)]
+    return bool(len(ratios) and ratios.max() > IMBALANCE * ratios.min())
+
+
+def _lines(grams: list[Tensor], graded: bool = False) -> Lines:
+    found = roots(grams, graded)
+    return Lines(found[0], found[1] if len(found) > 1 else None)
+
+
+def _projected(site: Pair, axis: int, m: Tensor, n: Tensor) -> Pair:
+    backward = site.backward and site.backward.projected(axis, n)
+    return site._replace(forward=site.forward.projected(axis, m), backward=backward)
+
+
+def _narrow_inner(
+    site: Pair, neighbours: tuple[Tensor, Tensor] | None, keep: int, host: Machine
+) -> tuple[Pair, float]:
+    axis = len(site.forward.legs) - 1
+    if site.forward.legs[axis].dim <= min(keep, 16):
+        return site, 0.0
+    for weighted in (site, neighbours and _projected(site, 0, *neighbours)):
+        assert weighted
+        lines = _lines([half.gram(axis, host) for half in _distinct(weighted)])
+        (bond,) = narrow([lines._replace(weights=[site.weights])], keep)
+        if bond.discarded < 1e-24 or neighbours is None:  # else cut again, with the neighbours
+            break
+    narrowed = _projected(site, axis, *bond.divided(0.5))
+    return narrowed._replace(weights=bond.s.map(np.sign)), bond.discarded

@@ -1,0 +1,58 @@
+"""A site tensor from a file. The layout of the files is in docs/models.md."""
+
+import hashlib
+from typing import Annotated, Any
+
+from pydantic import Field, model_validator
+
+from hpctrg.errors import JobError
+from hpctrg.models.model import Dimension, Model
+from hpctrg.models.site_tensor import SiteTensor
+from hpctrg.models.tensor_files import file_state, read_site
+from hpctrg.values import KeyProblem, Name, Text, Whole
+
+
+class Custom(Model):
+    dim: Dimension = 0
+    #: The whole tensor; or the forward half, if `backward` names the other.
+    path: Text
+    backward: Text | None = None
+    charges: list[Whole] | list[list[Whole]] | None = None
+    modulus: Annotated[Whole, Field(ge=2, le=4096)] | None = None
+    #: The file of each observable's impurity tensor.
+    impurity_paths: dict[Name, Text] = Field(default={}, alias="impurities")
+
+    @model_validator(mode="after")
+    def _check_files(self) -> "Custom":
+        try:
+            site = self.site()
+            dim = len(site.leg_dims(self.path))
+            site.check(self.path)
+            for name, impurity in self.impurities().items():
+                impurity.check(f"impurity {name}", site)
+        except JobError as error:
+            raise KeyProblem("path", f"cannot be used: {error}") from error
+        if self.dim not in (0, dim):
+            raise KeyProblem("dim", f"is {self.dim}, but {self.path} has {dim} axes")
+        object.__setattr__(self, "dim", dim)
+        return self
+
+    def site(self) -> SiteTensor:
+        site = read_site(file_state(self.path), self.backward and file_state(self.backward))[0]
+        charges = site.charges if self.charges is None else self.charges
+        if charges is None and self.modulus:
+            raise JobError("model.modulus is given without charges")
+        return SiteTensor(site.forward, site.backward, charges, self.modulus or site.modulus)
+
+    def impurities(self) -> dict[str, SiteTensor]:
+        inside = read_site(file_state(self.path), self.backward and file_state(self.backward))[1]
+        return inside | {
+            n: read_site(file_state(p), None)[0] for n, p in self.impurity_paths.items()
+        }
+
+    def identity(self) -> dict[str, Any]:
+        """The numbers in the files, wherever and however they are stored."""
+        digest = hashlib.sha256(self.site().digest())
+        for name, impurity in sorted(self.impurities().items()):
+            digest.update(name.encode() + impurity.digest())
+        return {"name": self.name, "tensors": digest.hexdigest()}

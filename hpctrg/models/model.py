@@ -1,0 +1,137 @@
+"""What a model provides."""
+
+import hashlib
+import math
+from typing import Annotated, Any, NamedTuple
+
+from pydantic import Field, model_validator
+
+from hpctrg.models.halves import Pair
+from hpctrg.models.site_tensor import SiteTensor
+from hpctrg.values import KeyProblem, Name, Real, Section, Whole
+
+Dimension = Annotated[Whole, Field(ge=2, le=4)]
+
+
+class Insertion(NamedTuple):
+    """One term of an observable: `factor` times the mean of impurities that are named here.
+
+    With no name the term is a constant. With `second`, it is a sum over the d bonds from a site,
+    with `first` and `second` on their ends; `both` stands in where an axis has length one.
+    """
+
+    factor: float
+    first: str | None = None
+    second: str | None = None
+    both: str | None = None
+
+
+class Response(NamedTuple):
+    """An observable as `factor` times a derivative of ln Z / V."""
+
+    parameter: str
+    order: int
+    factor: float
+    step: float
+    #: At zero the parameter ends, or ln Z may have a kink; differences do not cross it.
+    stops_at_zero: bool = False
+
+
+class Model(Section):
+    """A lattice model. Its fields are its job keys. Subclass it and write `site`."""
+
+    name: Name = "user"
+    dim: Dimension
+
+    def site(self) -> SiteTensor | Pair:
+        """The two halves of the site tensor."""
+        raise NotImplementedError(f"{type(self).__name__} must define site()")
+
+    def impurities(self) -> dict[str, SiteTensor]:
+        """For each observable of one site, the site tensor with that observable in its weight."""
+        return {}
+
+    def derivatives(self) -> dict[str, str]:
+        """For each observable that is d(ln Z / V)/dx, the name of the field x."""
+        return {}
+
+    @property
+    def ground_states(self) -> int:
+        """The Gu-Wen X of the ordered phase."""
+        return 2
+
+    # What follows is for the built-in models, and is not part of the public API.
+
+    def insertions(self) -> dict[str, list[Insertion]]:
+        return {name: [Insertion(1.0, name)] for name in self.impurities()}
+
+    def impurity(self, name: str) -> SiteTensor | Pair:
+        return self.impurities()[name]
+
+    def responses(self) -> dict[str, Response]:
+        return {
+            name: Response(key, 1, 1.0, 1e-4 * max(1.0, abs(self.parameter(key))))
+            for name, key in self.derivatives().items()
+        }
+
+    def parameter(self, key: str) -> float:
+        return float(getattr(self, key))
+
+    def shifted(self, key: str, value: float) -> "Model":
+        return self.model_copy(update={key: value})
+
+    def free_energy(self, log_z: float) -> float:
+        return -log_z
+
+    def identity(self) -> dict[str, Any]:
+        """What decides the numbers. For a model from outside, that includes its tensors."""
+        identity = self.model_dump(mode="json", exclude_none=True)
+        if not type(self).__module__.startswith("hpctrg."):
+            digest = hashlib.sha256(type(self).__qualname__.encode())
+            for site in (self.site(), *self.impurities().values()):
+                assert isinstance(site, SiteTensor), "site() must return an hpctrg.SiteTensor"
+                digest.update(site.digest())
+            identity["tensors"] = digest.hexdigest()
+        return identity
+
+
+class SpinModel(Model):
+    """A model with a temperature and a field."""
+
+    temperature: Annotated[Real, Field(ge=1e-100)] | None = None
+    beta: Annotated[Real, Field(ge=0, le=1e100)] | None = None
+    field: Annotated[Real, Field(ge=-1e100, le=1e100)] = 0.0
+
+    @model_validator(mode="after")
+    def _one_temperature(self) -> "SpinModel":
+        if self.temperature is not None and self.beta is not None:
+            raise KeyProblem("beta", "is given together with temperature; keep one of them")
+        if self.temperature is None and self.beta is None:
+            raise KeyProblem("temperature", "is missing; give it, or beta")
+        return self
+
+    @property
+    def b(self) -> float:
+        """beta, however it was given."""
+        return 1 / self.temperature if self.temperature else float(self.beta or 0)
+
+    def parameter(self, key: str) -> float:
+        return self.b if key == "beta" else super().parameter(key)
+
+    def shifted(self, key: str, value: float) -> "Model":
+        return self.model_copy(
+            update={key: value} | ({"temperature": None} if key == "beta" else {})
+        )
+
+    def free_energy(self, log_z: float) -> float:
+        return -log_z / self.b if self.b else -math.inf
+
+    def responses(self) -> dict[str, Response]:
+        in_beta, t = 1e-3 * max(self.b, 0.05), 1 / self.b if self.b else 0.0
+        in_field = 3e-4 * (t or 1)
+        return {
+            "internal_energy": Response("beta", 1, -1.0, in_beta, stops_at_zero=True),
+            "specific_heat": Response("beta", 2, self.b**2, in_beta, stops_at_zero=True),
+            "magnetization": Response("field", 1, t, in_field, stops_at_zero=True),
+            "susceptibility": Response("field", 2, t, in_field, stops_at_zero=True),
+        }

@@ -1,0 +1,53 @@
+"""The Potts model: H = -sum delta(s, s') - h sum delta(s, 0)."""
+
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+
+from hpctrg.models.halves import Pair
+from hpctrg.models.model import Insertion, SpinModel
+from hpctrg.models.product_half import product_site
+from hpctrg.values import Whole
+
+
+class Potts(SpinModel):
+    states: Annotated[Whole, Field(ge=2, le=1024)]
+
+    @property
+    def ground_states(self) -> int:
+        return self.states - (self.field < 0)
+
+    def site(self) -> Pair:
+        return self.impurity("")
+
+    def impurity(self, name: str) -> Pair:
+        """The bond weight over exp(beta) is diagonal in the Fourier basis of the states."""
+        q = self.states
+        modes = np.full(q, -np.expm1(-self.b) / q)
+        modes[0] += np.exp(-self.b)
+        log_scale = self.b * (self.dim + max(self.field, 0))
+        if not self.field:  # the impurity "k" is exp(2 pi i k s / q)
+            legs, weights = [np.sqrt(modes)[None]] * self.dim, np.array([float(q)])
+            return product_site(
+                weights, legs, range(q), q, log_scale=log_scale, charge=int(name or 0)
+            )
+        s = np.arange(q)  # the impurity "k" is delta(s, k)
+        angles = 2 * np.pi * np.outer(s, s) / q
+        legs = [(np.cos(angles) + np.sin(angles)) * np.sqrt(modes)] * self.dim
+        weights = np.exp(self.b * (self.field * (s == 0) - max(self.field, 0)))
+        insertion = 1.0 * (s == int(name)) if name else None
+        return product_site(weights, legs, log_scale=log_scale, insertion=insertion)
+
+    def insertions(self) -> dict[str, list[Insertion]]:
+        q = self.states
+        if not self.field:  # by symmetry, all modes but the constant one have the same mean
+            bonds = [Insertion(-self.dim / q), Insertion((1 - q) / q, "1", "-1")]
+            return {"internal_energy": bonds, "magnetization": [Insertion(1 / q)]}
+        # Only a field against state 0 lets the symmetry among the others break.
+        counts = {0: 1, 1: q - 1} if self.field > 0 else dict.fromkeys(range(q), 1)
+        bonds = [Insertion(-n, str(k), str(k), str(k)) for k, n in counts.items()]
+        return {
+            "internal_energy": [*bonds, Insertion(-self.field, "0")],
+            "magnetization": [Insertion(1.0, "0") if self.b else Insertion(1 / q)],
+        }

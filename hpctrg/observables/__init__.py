@@ -1,0 +1,1 @@
+"""ln Z, the Gu-Wen X, impurities, derivatives and the search for a transition."""

@@ -1,0 +1,180 @@
+"""Arrays on the host, and the few operations that every backend provides."""
+
+import logging
+from collections.abc import Iterator, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+from hpctrg.errors import NumericalError
+from hpctrg.platform import host
+from hpctrg.platform.meter import Meter
+
+#: A NumPy array, a CuPy array, or the shape of one in a plan.
+Array = Any
+T = TypeVar("T")
+log = logging.getLogger(__name__)
+
+
+class Arrays:
+    """The NumPy backend. Decompositions return their values on the host."""
+
+    name = "numpy"
+    xp: Any = np
+    #: A plan has shapes and no values.
+    has_values = True
+    #: The tile size in bytes beyond which larger products are no faster.
+    tile_bytes = 16 << 20
+    #: No operand or result of one product has more elements: cuBLAS counts in 32 bits.
+    operand_limit = 2**31 - 1
+
+    def __init__(self, meter: Meter | None = None) -> None:
+        self.meter = meter or Meter()
+        self._start_level = host.resident_memory()
+
+    def empty(self, shape: tuple[int, ...], dtype: Any) -> Array:
+        return self.xp.empty(shape, dtype)
+
+    def zeros(self, shape: tuple[int, ...], dtype: Any) -> Array:
+        return self.xp.zeros(shape, dtype)
+
+    def upload(self, array: np.ndarray) -> Array:
+        return array
+
+    def download(self, array: Array) -> np.ndarray:
+        return array
+
+    def copy(self, target: Array, source: Array) -> None:
+        """target[...] = source. NumPy pays per run, so a short last axis moves as one item."""
+        size = source.itemsize
+        if (
+            source.size > 4096
+            and 1 < source.shape[-1] <= 64
+            and source.strides[-1] == size == target.strides[-1]
+            and source.dtype == target.dtype
+        ):
+            item = np.dtype((np.void, size * source.shape[-1]))
+            target, source = target.view(item), source.view(item)
+        target[...] = source
+
+    def synchronize(self) -> None:
+        """Wait until all work that was started is done."""
+
+    def loop(self, tiles: Sequence[T]) -> Iterator[T]:
+        return iter(tiles)
+
+    def take_peak_memory(self) -> int:
+        """The most bytes held above the level at start-up, since the last call."""
+        return max(0, host.take_peak_resident_memory() - self._start_level)
+
+    def matmul(self, a: Array, b: Array, out: Array = None) -> Array:
+        """a b, in as many products as `operand_limit` asks for."""
+        (rows, inner), columns = a.shape, b.shape[1]
+        if out is None:
+            out = self.empty((rows, columns), a.dtype)
+        largest = max(rows * inner, inner * columns, rows * columns)
+        if not (rows and inner and columns):
+            out[...] = 0
+        elif largest <= self.operand_limit:
+            self.meter.largest_operand = max(self.meter.largest_operand, largest)
+            self.meter.count_flops((8 if a.dtype.kind == "c" else 2) * rows * inner * columns)
+            self._product(a, b, out)
+        elif rows >= max(inner, columns):
+            for half in _halves(rows):
+                self.matmul(a[half], b, out[half])
+        elif columns >= inner:
+            for half in _halves(columns):
+                out[:, half] = self.matmul(a, b[:, half])
+        else:
+            first, second = _halves(inner)
+            self.matmul(a[:, first], b[first], out)
+            out += self.matmul(a[:, second], b[second])
+        return out
+
+    def eigh(self, a: Array) -> tuple[np.ndarray, Array]:
+        """Rising eigenvalues and the eigenvectors of a Hermitian matrix."""
+        self._count_decomposition(a, 9)
+        return self._eigh(a)
+
+    def svd(self, a: Array) -> tuple[Array, np.ndarray, Array]:
+        """The thin decomposition a = u s vh."""
+        self._count_decomposition(a, 22)
+        return self._svd(a)
+
+    def _count_decomposition(self, a: Array, flops_per_cube: int) -> None:
+        short, long = sorted(a.shape)
+        self.meter.largest_decomposition = max(self.meter.largest_decomposition, long)
+        self.meter.count_flops((4 if a.dtype.kind == "c" else 1) * flops_per_cube * short**2 * long)
+
+    def _product(self, a: Array, b: Array, out: Array) -> None:
+        self.xp.matmul(a, b, out=out)
+
+    def _eigh(self, a: Array) -> tuple[np.ndarray, Array]:
+        return host_eigh(a)
+
+    def _svd(self, a: Array) -> tuple[Array, np.ndarray, Array]:
+        return host_svd(a)
+
+
+def _halves(length: int) -> tuple[slice, slice]:
+    return slice(0, length // 2), slice(length // 2, length)
+
+
+def host_eigh(a: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """LAPACK's fast driver, then its slow one if the first fails or gives a wrong answer."""
+    try:
+        w, v = np.linalg.eigh(a)
+        if reproduces(np, a, v, w, v.conj().T):
+            return w, v
+    except np.linalg.LinAlgError:
+        pass
+    w, v = _slow_driver("eigh", a, driver="ev")
+    if not reproduces(np, a, v, w, v.conj().T):
+        raise NumericalError(f"no driver diagonalizes a matrix of shape {a.shape}")
+    return w, v
+
+
+def host_svd(a: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """LAPACK's fast driver, then its slow one if the first fails or gives a wrong answer."""
+    try:
+        u, s, vh = np.linalg.svd(a, full_matrices=False)
+        if are_singular_values(s) and reproduces(np, a, u, s, vh):
+            return u, s, vh
+    except np.linalg.LinAlgError:
+        pass
+    u, s, vh = _slow_driver("svd", a, full_matrices=False, lapack_driver="gesvd")
+    if not (are_singular_values(s) and reproduces(np, a, u, s, vh)):
+        raise NumericalError(f"no driver finds the SVD of a matrix of shape {a.shape}")
+    return u, s, vh
+
+
+def _slow_driver(routine: str, a: np.ndarray, **options: Any) -> Any:
+    import scipy.linalg
+
+    if not np.isfinite(a).all():
+        raise NumericalError("a tensor holds NaN or infinity")
+    log.warning("%s failed on a matrix of shape %s; using the slower driver", routine, a.shape)
+    try:
+        return getattr(scipy.linalg, routine)(a, **options)
+    except np.linalg.LinAlgError as error:
+        raise NumericalError(f"{routine} does not converge on shape {a.shape}") from error
+
+
+def are_singular_values(s: np.ndarray) -> bool:
+    return bool(np.all(s >= 0) and np.all(s[:-1] >= s[1:]))
+
+
+def probe(length: int) -> np.ndarray:
+    """A fixed vector without structure, for checking a matrix at the cost of reading it."""
+    return np.sin(1.0 + np.arange(length) ** 2)
+
+
+def reproduces(xp: Any, a: Array, u: Array, values: np.ndarray, vh: Array) -> bool:
+    """Whether u values vh acts as `a` does on a probe, and u keeps lengths."""
+    if not np.isfinite(values).all():
+        return False
+    x, y = xp.asarray(probe(a.shape[1])), xp.asarray(probe(len(values)))
+    error = float(abs(a @ x - u @ (xp.asarray(values) * (vh @ x))).max())
+    stretch = float((abs(u @ y) ** 2).sum() / (y**2).sum())
+    scale = float(abs(values).max()) * max(a.shape) ** 0.5
+    return error <= 1e-10 * scale + 1e-300 and abs(stretch - 1) < 1e-8

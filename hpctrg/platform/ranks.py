@@ -1,0 +1,132 @@
+"""Collectives over ranks. This class is one process; `mpi.py` adds the transport."""
+
+from collections.abc import Callable, Sequence
+from itertools import accumulate
+from typing import Any, TypeVar
+
+from hpctrg.errors import HpctrgError
+from hpctrg.platform.arrays import Array, Arrays
+
+T = TypeVar("T")
+U = TypeVar("U")
+
+
+class Ranks:
+    """Array collectives take C-contiguous arrays and cut them into messages of a safe size."""
+
+    rank = 0
+    size = 1
+    local_rank = 0
+    library = "none"
+    #: Bytes in one buffer of one call. Open MPI counts in 32 bits.
+    message_limit = 1 << 30
+
+    def __init__(self, arrays: Arrays) -> None:
+        self.arrays = arrays
+
+    # Small Python objects
+
+    def collect(self, value: T) -> list[T]:
+        """Every rank's value, on every rank."""
+        return [value] * self.size
+
+    def announce(self, value: T, root: int = 0) -> T:
+        """One rank's value, on every rank."""
+        return value
+
+    def abort(self, status: int) -> None:
+        """End the other ranks, which may be waiting for this one."""
+
+    def deal(self, function: Callable[[T], U], items: Sequence[T]) -> list[U]:
+        """[function(item) for item in items], each computed on one rank so that all agree."""
+        mine = [function(item) for item in items[self.rank :: self.size]]
+        shares = self.collect(mine)
+        return [shares[n % self.size][n // self.size] for n in range(len(items))]
+
+    def together(self, action: Callable[[], T]) -> T:
+        """Run `action`, which must not communicate. A foreseen error is raised on all ranks."""
+        failure: HpctrgError | None = None
+        try:
+            value = action()
+        except HpctrgError as error:
+            failure = error
+        for found in self.collect(failure):
+            if found is not None:
+                found.shared = True
+                raise found
+        return value
+
+    def on_first(self, action: Callable[[], T]) -> T:
+        """Run `action` on the first rank, and share its value or its error."""
+        value: Any = self.together(action if self.rank == 0 else lambda: None)
+        return self.announce(value)
+
+    # Arrays
+
+    def sum(self, array: Array) -> None:
+        """Sum over the ranks, in place."""
+        for piece in self._pieces(array):
+            size = piece.size * piece.itemsize
+            with self.arrays.meter.message(size, 2 * size * (self.size - 1) // self.size):
+                self._sum(piece)
+
+    def broadcast(self, array: Array, root: int) -> None:
+        for piece in self._pieces(array):
+            size = piece.size * piece.itemsize
+            with self.arrays.meter.message(size, size):
+                self._broadcast(piece, root)
+
+    def exchange(self, sent: Array, counts: list[int] | None, incoming: list[int]) -> Array:
+        """Rank r gets the next counts[r] elements of `sent`, or all of it without `counts`."""
+        received = self.arrays.empty((sum(incoming),), sent.dtype)
+        step = max(1, self.message_limit // sent.itemsize // self.size)
+        longest = max(self.collect(max(counts + incoming))) if counts else max(incoming)
+        if longest <= step:
+            self._counted_exchange(sent, counts, received, incoming)
+            return received
+        for start in self.arrays.loop(range(0, longest, step)):
+            sources = _windows(sent, counts or [sent.size], start, step)
+            targets = _windows(received, incoming, start, step)
+            lengths, expected = [part.size for part in sources], [part.size for part in targets]
+            outbox = self.arrays.empty((sum(lengths),), sent.dtype)
+            inbox = self.arrays.empty((sum(expected),), sent.dtype)
+            for slot, part in zip(_windows(outbox, lengths, 0, step), sources, strict=True):
+                slot[...] = part
+            self._counted_exchange(outbox, counts and lengths, inbox, expected)
+            for part, slot in zip(targets, _windows(inbox, expected, 0, step), strict=True):
+                part[...] = slot
+        return received
+
+    def _pieces(self, array: Array) -> list[Array]:
+        if self.size == 1:
+            return []
+        flat, step = array.reshape((array.size,)), max(1, self.message_limit // array.itemsize)
+        return [flat[start : start + step] for start in range(0, array.size, step)]
+
+    def _counted_exchange(
+        self, sent: Array, counts: list[int] | None, received: Array, incoming: list[int]
+    ) -> None:
+        size = max(sent.size, received.size) * sent.itemsize
+        with self.arrays.meter.message(size, (received.size - incoming[self.rank]) * sent.itemsize):
+            self._exchange(sent, counts, received, incoming)
+
+    # The transport, which one process never needs
+
+    def _sum(self, array: Array) -> None:
+        pass
+
+    def _broadcast(self, array: Array, root: int) -> None:
+        pass
+
+    def _exchange(
+        self, sent: Array, counts: list[int] | None, received: Array, incoming: list[int]
+    ) -> None:
+        pass
+
+
+def _windows(flat: Array, counts: list[int], start: int, step: int) -> list[Array]:
+    """Elements start to start + step of each of the consecutive parts of `flat`."""
+    return [
+        flat[offset + min(start, count) : offset + min(start + step, count)]
+        for offset, count in zip(accumulate(counts, initial=0), counts, strict=False)
+    ]

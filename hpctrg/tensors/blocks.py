@@ -1,0 +1,166 @@
+"""The elements that one rank holds of a tensor: one array for each allowed set of charges.
+
+Blocks are views into one matrix per charge sector. A contraction copies an operand into the
+matrices that it needs, which costs what a dense transposition does, and then makes one large
+product per sector.
+"""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from hpctrg.platform.arrays import Array, Arrays
+from hpctrg.tensors.legs import Fused, Key, Leg, Span, duals, fuse
+
+
+class Blocks:
+    """`legs` are in memory order. `sectors` maps the charge of legs[:split] to a matrix."""
+
+    __slots__ = ("_blocks", "arrays", "charge", "dtype", "legs", "sectors", "split")
+
+    def __init__(
+        self,
+        arrays: Arrays,
+        legs: tuple[Leg, ...],
+        charge: int,
+        dtype: np.dtype[Any],
+        *,
+        split: int = 0,
+        sectors: dict[int, Array] | None = None,
+        blocks: dict[Key, Array] | None = None,
+    ) -> None:
+        self.arrays, self.legs, self.dtype = arrays, legs, dtype
+        self.charge = charge % legs[0].modulus
+        self.split, self.sectors, self._blocks = split, sectors, blocks
+
+    @classmethod
+    def new(
+        cls,
+        arrays: Arrays,
+        legs: tuple[Leg, ...],
+        charge: int,
+        dtype: np.dtype[Any],
+        split: int,
+        zero: bool = False,
+    ) -> "Blocks":
+        allocate = arrays.zeros if zero else arrays.empty
+        sectors = {
+            q: allocate((rows.size, columns.size), dtype)
+            for q, rows, columns in sector_table(legs, charge, split)
+        }
+        return cls(arrays, legs, charge, dtype, split=split, sectors=sectors)
+
+    @property
+    def blocks(self) -> dict[Key, Array]:
+        if self._blocks is None:
+            assert self.sectors is not None
+            self._blocks = {
+                row_key + key: self.sectors[q][row_place, place].reshape(row_shape + shape)
+                for q, rows, columns in sector_table(self.legs, self.charge, self.split)
+                for row_key, row_place, row_shape in rows.parts
+                for key, place, shape in columns.parts
+            }
+        return self._blocks
+
+    @property
+    def size(self) -> int:
+        return sum(array.size for array in (self.sectors or self.blocks).values())
+
+    def regrouped(self, axes: tuple[int, ...], split: int, dtype: np.dtype[Any]) -> "Blocks":
+        """The same elements with `axes` as the memory order, copied only if they have to be."""
+        in_order = axes == tuple(range(len(axes))) and split == self.split
+        if in_order and self.sectors is not None and dtype == self.dtype:
+            return self
+        out = Blocks.new(self.arrays, tuple(self.legs[n] for n in axes), self.charge, dtype, split)
+        targets, copy = out.blocks, self.arrays.copy
+        for key, block in self.blocks.items():
+            copy(targets[tuple([key[n] for n in axes])], block.transpose(axes))
+        return out
+
+    def matrices(
+        self, rows: tuple[int, ...], columns: tuple[int, ...], dtype: np.dtype[Any]
+    ) -> dict[int, Array]:
+        """Matrices by row charge. The fastest axis stays so; BLAS transposes for free."""
+        if len(self.legs) - 1 not in rows:
+            return self.regrouped(rows + columns, len(rows), dtype).sectors or {}
+        flipped = self.regrouped(columns + rows, len(columns), dtype).sectors or {}
+        return {(self.charge - q) % self.legs[0].modulus: m.T for q, m in flipped.items()}
+
+    def part(self, spans: Mapping[int, Span]) -> "Blocks":
+        """A view of `spans[axis]` on each of the given axes."""
+        spans = {axis: span for axis, span in spans.items() if span != self.legs[axis].span}
+        if not spans:
+            return self
+        legs, blocks = list(self.legs), self.blocks
+        for axis, span in spans.items():
+            legs[axis] = legs[axis].part(span)
+            index = {q: (slice(None),) * axis + (slice(start, stop),) for q, start, stop in span}
+            blocks = {k: b[index[k[axis]]] for k, b in blocks.items() if k[axis] in index}
+        return Blocks(self.arrays, tuple(legs), self.charge, self.dtype, blocks=blocks)
+
+    def scaled(self, weights: Mapping[int, Mapping[int, np.ndarray]]) -> "Blocks":
+        """Multiplied on each of the given axes by a real vector per charge."""
+        if not weights:
+            return self
+        real, last = np.finfo(self.dtype).dtype, len(self.legs) - 1
+        factors = [
+            (axis, {
+                q: self.arrays.upload(vector.astype(real).reshape((-1,) + (1,) * (last - axis)))
+                for q, vector in vectors.items()
+            })
+            for axis, vectors in weights.items()
+        ]  # fmt: skip
+        blocks = {}
+        for key, block in self.blocks.items():
+            blocks[key] = block * factors[0][1][key[factors[0][0]]]
+            for axis, factor in factors[1:]:
+                blocks[key] *= factor[key[axis]]
+        return Blocks(self.arrays, self.legs, self.charge, self.dtype, blocks=blocks)
+
+    def conj(self) -> "Blocks":
+        """The complex conjugate, on dual legs. Real elements are not copied."""
+        is_complex, modulus = self.dtype.kind == "c", self.legs[0].modulus
+        out = Blocks(self.arrays, duals(self.legs), -self.charge, self.dtype, split=self.split)
+        if self.sectors is not None:
+            out.sectors = {
+                -q % modulus: m.conj() if is_complex else m for q, m in self.sectors.items()
+            }
+        else:
+            out._blocks = {k: b.conj() if is_complex else b for k, b in self.blocks.items()}
+        return out
+
+    def slots(self, flat: Array) -> Iterator[tuple[Array, Array]]:
+        """Each block beside its place in a message, in an order that all ranks agree on."""
+        start = 0
+        for _, block in sorted(self.blocks.items()):
+            yield block, flat[start : start + block.size].reshape(block.shape)
+            start += block.size
+
+
+def sector_table(legs: tuple[Leg, ...], charge: int, split: int) -> list[tuple[int, Fused, Fused]]:
+    """The row charge, rows and columns of each matrix of a tensor."""
+    modulus = legs[0].modulus
+    columns = fuse(legs[split:], modulus)
+    return [
+        (q, rows, columns[(charge - q) % modulus])
+        for q, rows in fuse(legs[:split], modulus).items()
+        if (charge - q) % modulus in columns
+    ]
+
+
+def block_shapes(legs: Sequence[Leg], charge: int) -> list[tuple[Key, tuple[int, ...]]]:
+    """The charges and the shape of every allowed block, sorted."""
+    return sorted(
+        (row_key + key, row_shape + shape)
+        for _, rows, columns in sector_table(tuple(legs), charge, len(legs) // 2)
+        for row_key, _, row_shape in rows.parts
+        for key, _, shape in columns.parts
+    )
+
+
+def typical_size(legs: Sequence[Leg], dims: Sequence[int]) -> float:
+    """About how many elements a tensor has when its legs are cut to `dims`."""
+    spread = max(leg.dim / max(n for _, n in leg.sectors) for leg in legs)
+    return math.prod(dims) / spread

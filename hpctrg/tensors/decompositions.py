@@ -1,0 +1,176 @@
+"""Direct decompositions of small tensors, sector by sector.
+
+Each sector is decomposed on one rank and broadcast, because the signs of eigenvectors differ
+between machines. Functions take several tensors at once, so that more ranks have work.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hpctrg.platform.arrays import Array, Arrays
+from hpctrg.platform.machine import Machine
+from hpctrg.tensors.blocks import Blocks
+from hpctrg.tensors.legs import Diagonal, Leg, duals
+from hpctrg.tensors.tensor import Tensor
+from hpctrg.tensors.truncation import truncate
+
+
+class Split(NamedTuple):
+    """t[x, y] ~ sum_k u[x, k] s[k] v[y, k], with u and v isometric. Nothing is conjugated."""
+
+    u: Tensor
+    s: Diagonal
+    v: Tensor
+    discarded: float
+
+    def balanced(self) -> tuple[Tensor, Tensor]:
+        """u and v, each times the square root of s."""
+        half = self.s.map(np.sqrt)
+        return self.u.scaled(-1, half), self.v.scaled(-1, half)
+
+
+class _Factors(NamedTuple):
+    """One sector: left @ diag(values) @ right. A Hermitian matrix has no `right`."""
+
+    left: Array
+    values: np.ndarray
+    right: Array
+
+
+def as_matrices(t: Tensor, split: int) -> dict[int, Array]:
+    """The matrices of t[first `split` legs, the others] in double precision, on every rank."""
+    t = t.whole()
+    axes = tuple(t.order.index(axis) for axis in range(t.ndim))
+    dtype = t.machine.dtype(t.dtype.kind == "c")
+    return dict(sorted((t.data.regrouped(axes, split, dtype).sectors or {}).items()))
+
+
+def with_columns(machine: Machine, legs: Sequence[Leg], matrices: Mapping[int, Array]) -> Tensor:
+    """The neutral tensor with `legs` as the rows of `matrices`, and a new leg for the columns."""
+    new = Leg.of({q: m.shape[1] for q, m in matrices.items()}, -1, legs[0].modulus)
+    dtype = next(iter(matrices.values())).dtype
+    data = Blocks(machine.arrays, (*legs, new), 0, dtype, split=len(legs), sectors=dict(matrices))
+    return Tensor.of(machine, data)
+
+
+def _decompose(
+    machine: Machine, problems: Sequence[Mapping[int, Array]], hermitian: bool
+) -> list[dict[int, _Factors]]:
+    arrays, ranks = machine.arrays, machine.ranks
+    tasks = [(n, q, m) for n, problem in enumerate(problems) for q, m in problem.items()]
+    tasks.sort(key=lambda task: -task[2].size)
+    solved = {}
+    for number, (_, _, matrix) in enumerate(tasks):
+        if number % ranks.size == ranks.rank:
+            solved[number] = _factorize(arrays, matrix, hermitian)
+    spectra = ranks.collect({number: found.values for number, found in solved.items()})
+    results: list[dict[int, _Factors]] = [{} for _ in problems]
+    for number, (n, q, matrix) in enumerate(tasks):
+        owner, (rows, columns), rank = number % ranks.size, matrix.shape, min(matrix.shape)
+        found = solved.get(number) or _Factors(
+            arrays.empty((rows, rank), matrix.dtype),
+            spectra[owner][number] if arrays.has_values else 1 / np.arange(1.0, rank + 1),
+            None if hermitian else arrays.empty((rank, columns), matrix.dtype),
+        )
+        ranks.broadcast(found.left, owner)
+        if not hermitian:
+            ranks.broadcast(found.right, owner)
+        results[n][q] = found
+    return [dict(sorted(result.items())) for result in results]
+
+
+def _factorize(arrays: Arrays, matrix: Array, hermitian: bool) -> _Factors:
+    if hermitian:
+        # LAPACK reads one triangle; round-off in the other would count as a failure.
+        symmetric = matrix * 0.5
+        symmetric += (matrix * 0.5).conj().T
+        values, left = arrays.eigh(symmetric)
+        return _Factors(_contiguous(arrays, left), values, None)
+    left, values, right = arrays.svd(matrix)
+    return _Factors(_contiguous(arrays, left), values, _contiguous(arrays, right))
+
+
+def _contiguous(arrays: Arrays, matrix: Array) -> Array:
+    return arrays.xp.ascontiguousarray(matrix) if arrays.has_values else matrix
+
+
+def _columns(arrays: Arrays, matrix: Array, positions: np.ndarray) -> Array:
+    """A copy of some columns, made with plain slices."""
+    out, done = arrays.empty((matrix.shape[0], len(positions)), matrix.dtype), 0
+    for run in np.split(positions, np.flatnonzero(np.diff(positions) != 1) + 1):
+        out[:, done : done + len(run)] = matrix[:, int(run[0]) : int(run[-1]) + 1]
+        done += len(run)
+    return out
+
+
+def _cut(t: Tensor, split: int, factors: dict[int, _Factors], keep: int, **rule: Any) -> Split:
+    machine, arrays = t.machine, t.machine.arrays
+    positions, discarded = truncate(
+        {q: f.values for q, f in factors.items()}, keep, machine, **rule
+    )
+    left = {q: _columns(arrays, factors[q].left, at) for q, at in positions.items()}
+    u = with_columns(machine, t.legs[:split], left)
+    s = Diagonal(u.legs[-1], np.concatenate([factors[q].values[at] for q, at in positions.items()]))
+    if next(iter(factors.values())).right is None:
+        return Split(u, s, u.conj(), discarded)
+    right = {q: _columns(arrays, factors[q].right.T, at).conj() for q, at in positions.items()}
+    return Split(u, s, with_columns(machine, duals(t.legs[split:]), right).conj(), discarded)
+
+
+def split_all(
+    tensors: Sequence[Tensor], rows: int, keep: int, hermitian: bool = False
+) -> list[Split]:
+    """The truncated SVD of neutral tensors, with the first `rows` legs as rows.
+
+    A Hermitian tensor gives v = conj(u) and a signed s.
+    """
+    solved = _decompose(tensors[0].machine, [as_matrices(t, rows) for t in tensors], hermitian)
+    return [_cut(t, rows, found, keep) for t, found in zip(tensors, solved, strict=True)]
+
+
+def leading_states(grams: Sequence[Tensor], keep: int) -> list[Split]:
+    """The `keep` leading eigenvectors u of each Gram matrix; s holds their eigenvalues."""
+    problems = [as_matrices(g, g.ndim // 2) for g in grams]
+    solved = _decompose(grams[0].machine, problems, hermitian=True)
+    return [
+        _cut(g, g.ndim // 2, found, keep, squared=True)
+        for g, found in zip(grams, solved, strict=True)
+    ]
+
+
+def roots(grams: Sequence[Tensor], graded: bool = False) -> list[Tensor]:
+    """R[x, p] with R R^H = G, for each Gram matrix G[x, x'] of a tensor t[x, y].
+
+    R stands for t wherever only an isometry on y would tell them apart. Eigenvalues resolve
+    singular values down to 1e-7 of the largest. If G was summed directly from t, `graded` scales
+    its diagonal to one first, so that small rows of t keep their relative accuracy.
+    """
+    machine, arrays = grams[0].machine, grams[0].machine.arrays
+    problems = [as_matrices(g, g.ndim // 2) for g in grams]
+    scales: list[dict[int, Array]] = [{} for _ in grams]
+    if graded and arrays.has_values:
+        for problem, scale in zip(problems, scales, strict=True):
+            norms = {q: abs(arrays.download(m.diagonal())) ** 0.5 for q, m in problem.items()}
+            floor = max(float(norm.max()) for norm in norms.values()) * 1e-15 + 1e-150
+            for q, norm in norms.items():
+                scale[q] = arrays.upload(np.maximum(norm, floor).reshape(-1, 1))
+                problem[q] = problem[q] / scale[q] / scale[q].T
+    results = []
+    for g, scale, solved in zip(grams, scales, _decompose(machine, problems, True), strict=True):
+        size = sum(len(found.values) for found in solved.values())
+        kept = truncate({q: f.values for q, f in solved.items()}, size, machine, squared=True)
+        columns = {}
+        for q, at in kept.positions.items():
+            columns[q] = _columns(arrays, solved[q].left, at)
+            columns[q] *= arrays.upload(solved[q].values[at].clip(0) ** 0.5)
+            if scale:
+                columns[q] *= scale[q]
+        results.append(with_columns(g.machine, g.legs[: g.ndim // 2], columns))
+    return results
+
+
+def fused(t: Tensor, split: int) -> Tensor:
+    """t with the legs from `split` on as one leg: a root of its Gram matrix, at no cost."""
+    return with_columns(t.machine, t.legs[:split], as_matrices(t, split))

@@ -1,0 +1,145 @@
+"""Legs with Z_N charge sectors. A dense leg is the case of one sector."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+#: Part of a leg: (charge, start, stop) for each sector that it touches, counted within the sector.
+Span = tuple[tuple[int, int, int], ...]
+#: The charge on each leg of one block.
+Key = tuple[int, ...]
+
+
+class Leg(NamedTuple):
+    """States are ordered by charge. A block exists where sum(flow * charge) is the tensor's."""
+
+    sectors: tuple[tuple[int, int], ...]  # (charge, number of states)
+    flow: int = 1
+    modulus: int = 1
+
+    @classmethod
+    def of(cls, sizes: Mapping[int, int], flow: int, modulus: int) -> "Leg":
+        return cls(tuple(sorted((int(q), int(n)) for q, n in sizes.items() if n)), flow, modulus)
+
+    @property
+    def dim(self) -> int:
+        return sum(n for _, n in self.sectors)
+
+    @property
+    def dual(self) -> "Leg":
+        """The leg that this one joins."""
+        return Leg(self.sectors, -self.flow, self.modulus)
+
+    @property
+    def charges(self) -> np.ndarray:
+        """The charge of each state."""
+        return np.array([q for q, n in self.sectors for _ in range(n)], dtype=int)
+
+    @property
+    def slices(self) -> dict[int, slice]:
+        """Where each sector lies among the states."""
+        stops = itertools.accumulate(n for _, n in self.sectors)
+        return {q: slice(stop - n, stop) for (q, n), stop in zip(self.sectors, stops, strict=True)}
+
+    @property
+    def span(self) -> Span:
+        return tuple((q, 0, n) for q, n in self.sectors)
+
+    def part(self, span: Span) -> "Leg":
+        return Leg(tuple((q, stop - start) for q, start, stop in span), self.flow, self.modulus)
+
+
+@lru_cache(maxsize=4096)
+def share(leg: Leg, rank: int, size: int) -> Span:
+    """A rank's part of a leg. Every sector is split, and the odd states go round the ranks."""
+    span, dealt = [], 0
+    for q, n in leg.sectors:
+        counts = [n // size + ((other - dealt) % size < n % size) for other in range(rank + 1)]
+        if counts[rank]:
+            span.append((q, sum(counts[:rank]), sum(counts)))
+        dealt += n
+    return tuple(span)
+
+
+def tiles(span: Span, width: int) -> list[Span]:
+    """`span` in nearly equal parts of at most `width` states."""
+    states = [(q, n) for q, start, stop in span for n in range(start, stop)]
+    count = -(-len(states) // width)
+    edges = [-(-len(states) * n // count) for n in range(count + 1)] if states else []
+    parts = []
+    for low, high in itertools.pairwise(edges):
+        runs = [list(run) for _, run in itertools.groupby(states[low:high], lambda s: s[0])]
+        parts.append(tuple((run[0][0], run[0][1], run[-1][1] + 1) for run in runs))
+    return parts
+
+
+def within(held: Span, wanted: Span) -> Span:
+    """The part of `wanted` that lies in `held`, counted from the start of `held`."""
+    bounds = {q: (start, stop) for q, start, stop in held}
+    found = []
+    for q, start, stop in wanted:
+        low, high = bounds.get(q, (0, 0))
+        if min(stop, high) > max(start, low):
+            found.append((q, max(start, low) - low, min(stop, high) - low))
+    return tuple(found)
+
+
+class Fused(NamedTuple):
+    """The states of several legs that share one total charge, as one index."""
+
+    size: int
+    parts: list[tuple[Key, slice, tuple[int, ...]]]  # charges, place in the index, shape
+
+
+@lru_cache(maxsize=1024)
+def fuse(legs: tuple[Leg, ...], modulus: int) -> dict[int, Fused]:
+    """Several legs as one index, by total charge. Dual legs give the same order."""
+    parts: dict[int, list[tuple[Key, slice, tuple[int, ...]]]] = {}
+    for sectors in itertools.product(*(leg.sectors for leg in legs)):
+        key, shape = tuple(q for q, _ in sectors), tuple(n for _, n in sectors)
+        total = sum(leg.flow * q for leg, q in zip(legs, key, strict=True)) % modulus
+        earlier = parts.setdefault(total, [])
+        start = earlier[-1][1].stop if earlier else 0
+        earlier.append((key, slice(start, start + math.prod(shape)), shape))
+    return {q: Fused(found[-1][1].stop, found) for q, found in sorted(parts.items())}
+
+
+def duals(legs: Iterable[Leg]) -> tuple[Leg, ...]:
+    return tuple(leg.dual for leg in legs)
+
+
+@dataclass(frozen=True, eq=False)
+class Diagonal:
+    """One real number for each state of a leg: a spectrum, or signs. It lives on the host."""
+
+    leg: Leg
+    values: np.ndarray
+
+    @classmethod
+    def ones(cls, leg: Leg) -> "Diagonal":
+        return cls(leg, np.ones(leg.dim))
+
+    @property
+    def largest(self) -> float:
+        return float(abs(self.values).max())
+
+    @property
+    def is_identity(self) -> bool:
+        return bool(np.all(self.values == 1))
+
+    def map(self, function: Callable[[np.ndarray], np.ndarray]) -> "Diagonal":
+        return Diagonal(self.leg, function(self.values))
+
+    def inverse(self, power: float = 1) -> "Diagonal":
+        """sign(v) / |v|^power, and zero for zero."""
+        safe = np.where(self.values == 0, 1, abs(self.values))
+        return Diagonal(self.leg, np.sign(self.values) / safe**power)
+
+    def part(self, span: Span) -> dict[int, np.ndarray]:
+        slices = self.leg.slices
+        return {q: self.values[slices[q]][start:stop] for q, start, stop in span}

@@ -1,0 +1,164 @@
+"""A tensor that is whole on every rank, or sliced over the ranks along one leg."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from hpctrg.platform.machine import Machine
+from hpctrg.tensors import slices
+from hpctrg.tensors.blocks import Blocks
+from hpctrg.tensors.legs import Diagonal, Leg, Span, duals
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Tensor:
+    """Never changed once it is made. Methods that move elements are collective."""
+
+    machine: Machine
+    #: The whole legs, whatever part of them is here.
+    legs: tuple[Leg, ...]
+    #: This rank's elements; their n-th axis is leg order[n].
+    data: Blocks
+    order: tuple[int, ...]
+    #: The leg that is sliced over the ranks.
+    cut: int | None = None
+
+    @classmethod
+    def of(cls, machine: Machine, data: Blocks) -> "Tensor":
+        return cls(machine, data.legs, data, tuple(range(len(data.legs))))
+
+    @classmethod
+    def empty(
+        cls,
+        machine: Machine,
+        legs: Sequence[Leg],
+        dtype: Any,
+        charge: int = 0,
+        cut: int | None = None,
+    ) -> "Tensor":
+        """Uninitialised elements, with the sliced leg slowest in memory."""
+        order = tuple(sorted(range(len(legs)), key=lambda axis: axis != cut))
+        local = [legs[axis] for axis in order]
+        if cut is not None:
+            local[0] = local[0].part(slices.held(machine, local[0], machine.ranks.rank))
+        data = Blocks.new(machine.arrays, tuple(local), charge, np.dtype(dtype), len(legs) // 2)
+        return cls(machine, tuple(legs), data, order, cut if machine.ranks.size > 1 else None)
+
+    @classmethod
+    def from_slabs(
+        cls,
+        machine: Machine,
+        legs: Sequence[Leg],
+        dtype: Any,
+        slab: Callable[[int], np.ndarray],
+        axis: int,
+        charge: int = 0,
+    ) -> "Tensor":
+        """Sliced along `axis`, where `slab(n)` is the dense array for state n of that leg."""
+        out = cls.empty(machine, legs, dtype, charge, cut=axis)
+        others = [legs[n].slices for n in out.order[1:]]
+        span = slices.held(machine, legs[axis], machine.ranks.rank)
+        for q, start, stop in span if machine.arrays.has_values else ():
+            for n in range(stop - start):
+                dense = slab(legs[axis].slices[q].start + start + n)
+                for key, block in out.data.blocks.items():
+                    if key[0] == q:
+                        index = tuple(at[p] for at, p in zip(others, key[1:], strict=True))
+                        block[n] = machine.arrays.upload(dense[index].astype(dtype))
+        return out
+
+    @classmethod
+    def from_array(
+        cls, machine: Machine, array: np.ndarray, legs: Sequence[Leg], charge: int = 0
+    ) -> "Tensor":
+        """The allowed blocks of a dense array, whole on every rank."""
+        out = cls.empty(machine, legs, machine.dtype(np.iscomplexobj(array)), charge)
+        places = [leg.slices for leg in legs]
+        for key, block in out.data.blocks.items():
+            index = tuple(at[q] for at, q in zip(places, key, strict=True))
+            block[...] = machine.arrays.upload(array[index].astype(out.dtype))
+        return out
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(leg.dim for leg in self.legs)
+
+    @property
+    def local_shape(self) -> tuple[int, ...]:
+        return tuple(self.data.legs[self.order.index(n)].dim for n in range(self.ndim))
+
+    @property
+    def ndim(self) -> int:
+        return len(self.legs)
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self.data.dtype
+
+    @property
+    def charge(self) -> int:
+        return self.data.charge
+
+    def __repr__(self) -> str:
+        return f"Tensor(shape={self.shape}, dtype={self.dtype}, sliced along {self.cut})"
+
+    def held(self, axis: int) -> Span:
+        """The part of a leg that is on this rank."""
+        leg = self.legs[axis]
+        return (
+            slices.held(self.machine, leg, self.machine.ranks.rank)
+            if axis == self.cut
+            else leg.span
+        )
+
+    def transpose(self, *axes: int) -> "Tensor":
+        return replace(
+            self,
+            legs=tuple(self.legs[axis] for axis in axes),
+            order=tuple(axes.index(axis) for axis in self.order),
+            cut=None if self.cut is None else axes.index(self.cut),
+        )
+
+    def conj(self) -> "Tensor":
+        return replace(self, legs=duals(self.legs), data=self.data.conj())
+
+    def scaled(self, axis: int, weights: Diagonal) -> "Tensor":
+        axis %= self.ndim
+        if weights.is_identity:
+            return self
+        factor = {self.order.index(axis): weights.part(self.held(axis))}
+        return replace(self, data=self.data.scaled(factor))
+
+    def times(self, factor: float) -> "Tensor":
+        return self.scaled(0, Diagonal(self.legs[0], np.full(self.shape[0], factor)))
+
+    def sliced(self, axis: int, machine: Machine | None = None) -> "Tensor":
+        """Sliced along `axis`, over the ranks that `machine` names."""
+        return self._moved(axis % self.ndim, machine or self.machine)
+
+    def whole(self, machine: Machine | None = None) -> "Tensor":
+        """Assembled on every rank."""
+        return self._moved(None, machine or self.machine)
+
+    def _moved(self, cut: int | None, machine: Machine) -> "Tensor":
+        if machine.ranks.size == 1:
+            return replace(self, machine=machine)
+        data = slices.move(
+            self.data,
+            tuple(self.legs[axis] for axis in self.order),
+            slices.Spread(self.machine, None if self.cut is None else self.order.index(self.cut)),
+            slices.Spread(machine, None if cut is None else self.order.index(cut)),
+        )
+        return replace(self, machine=machine, data=data, cut=cut)
+
+    def to_array(self) -> np.ndarray:
+        """The whole tensor as a dense NumPy array, on every rank."""
+        data = self.whole().data
+        out = np.zeros([leg.dim for leg in data.legs], self.dtype)
+        places = [leg.slices for leg in data.legs]
+        for key, block in data.blocks.items():
+            index = tuple(at[q] for at, q in zip(places, key, strict=True))
+            out[index] = self.machine.arrays.download(block)
+        return out.transpose(np.argsort(self.order))
