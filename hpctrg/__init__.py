@@ -1,1 +1,41 @@
+"""Partition functions of lattice models by tensor renormalization, on MPI ranks and GPUs.
+
+The names in `__all__` are the public API; see docs/python.md. They load on first use, and
+importing the package starts no MPI and touches no GPU.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from hpctrg.errors import HpctrgError, JobError, Stopped
+
+if TYPE_CHECKING:
+    from hpctrg.api import Step, load, run, steps
+    from hpctrg.jobs.results import Result
+    from hpctrg.models.model import Model
+    from hpctrg.models.site_tensor import SiteTensor
+
 __version__ = "0.1.0"
+__all__ = [
+    "HpctrgError",
+    "JobError",
+    "Model",
+    "Result",
+    "SiteTensor",
+    "Step",
+    "Stopped",
+    "load",
+    "run",
+    "steps",
+]
+_HOMES = {"Model": "models.model", "Result": "jobs.results", "SiteTensor": "models.site_tensor"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'hpctrg' has no attribute {name!r}")
+    return getattr(import_module(f"hpctrg.{_HOMES.get(name, 'api')}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -54,11 +54,11 @@ def as_decimal(value: Any) -> Decimal:
     return Decimal(text.replace("d", "e"))
 
 
-def _as_real(value: Any) -> float:
+def as_real(value: Any) -> float:
     return float(as_decimal(value)) + 0.0  # -0.0 is the same job as 0.0
 
 
-def _as_whole(value: Any) -> int:
+def as_whole(value: Any) -> int:
     number = as_decimal(value)
     if number != number.to_integral_value():
         raise ValueError("must be a whole number")
@@ -127,9 +127,9 @@ def with_prefix(amount: float, unit: str = "B") -> str:
     return f"{amount:.3g} {prefixes[0]}{unit}"
 
 
-Real = Annotated[float, BeforeValidator(_as_real)]
-Whole = Annotated[int, BeforeValidator(_as_whole)]
-Count = Annotated[int, BeforeValidator(_as_whole), Field(ge=1, le=10**6)]
+Real = Annotated[float, BeforeValidator(as_real)]
+Whole = Annotated[int, BeforeValidator(as_whole)]
+Count = Annotated[int, BeforeValidator(as_whole), Field(ge=1, le=10**6)]
 Switch = Annotated[bool, BeforeValidator(_as_switch)]
 Text = Annotated[str, BeforeValidator(_as_text)]
 Name = Annotated[str, BeforeValidator(as_name)]

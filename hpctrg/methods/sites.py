@@ -41,6 +41,10 @@ class Site(ABC):
                 found[name] = value
         return found
 
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        """The tensors of the class's formula, dense, under their capital letters."""
+        return {n.upper(): t.to_array() for n, t in self.parts().items() if isinstance(t, Tensor)}
+
     @classmethod
     def from_parts(cls, parts: dict[str, Part]) -> "Site":
         arguments: dict[str, Any] = {}
@@ -65,6 +69,13 @@ class Halves(Site):
     @property
     def backward(self) -> Tensor:
         return self.v or self.u.conj()
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        """All signs go into V."""
+        v = self.backward
+        for axis, signs in enumerate((*self.signs, self.s.map(np.sign))):
+            v = v.scaled(axis, signs)
+        return {"U": self.u.to_array(), "s": abs(self.s.values), "V": v.to_array()}
 
     def normalized(self) -> tuple["Halves", float]:
         norm = self.s.largest

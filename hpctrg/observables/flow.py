@@ -90,6 +90,7 @@ class History:
     seconds: list[float] = field(default_factory=list)
     first_discarded: float = 0.0
     stages: dict[str, Cost] = field(default_factory=dict)
+    overhead: dict[str, Cost] = field(default_factory=dict)
 
 
 class Outcome(NamedTuple):
@@ -125,7 +126,7 @@ class Flow:
         with layout.machine.stage("first tensor"):
             flow._adopt(sites, log_norms)
         flow.history.first_discarded = max(discarded, *step.discarded.values(), 0.0)
-        add_costs(flow.history.stages, layout.machine.arrays.meter.take())
+        flow.book_overhead("first tensor")
         return flow
 
     @property
@@ -135,6 +136,11 @@ class Flow:
     @property
     def finished(self) -> bool:
         return self.steps_done >= len(self.recipe.schedule)
+
+    def book_overhead(self, name: str) -> None:
+        """Book the work since the last step apart from the steps."""
+        for cost in self.machine.arrays.meter.take().values():
+            add_costs(self.history.overhead, {name: cost})
 
     def _adopt(self, sites: dict[str, Site], log_norms: dict[str, float]) -> None:
         """Normalize new sites, and add their norms to those that they come with."""
@@ -207,7 +213,7 @@ class Flow:
             with self.machine.stage("measurement"):
                 present = [name for name in (PURE, *names) if name in self.sites]
                 traces = {name: np.trace(self.sites[name].transfer()) for name in present}
-            add_costs(self.history.stages, self.machine.arrays.meter.take())
+            self.book_overhead("closing")
         log_z = self.history.log_z[-1] if self.steps_done else self._log_z(traces[PURE])
         if not math.isfinite(log_z):
             error = NumericalError(

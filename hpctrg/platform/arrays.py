@@ -27,6 +27,8 @@ class Arrays:
     tile_bytes = 16 << 20
     #: No operand or result of one product has more elements: cuBLAS counts in 32 bits.
     operand_limit = 2**31 - 1
+    #: Measure the peak memory of each stage, not only of the run.
+    by_stage = False
 
     def __init__(self, meter: Meter | None = None) -> None:
         self.meter = meter or Meter()
@@ -64,8 +66,16 @@ class Arrays:
         return iter(tiles)
 
     def take_peak_memory(self) -> int:
-        """The most bytes held above the level at start-up, since the last call."""
-        return max(0, host.take_peak_resident_memory() - self._start_level)
+        """The most bytes held above the level at start-up; since the last call if `by_stage`."""
+        peak = host.peak_resident_memory()
+        if self.by_stage:
+            host.forget_peak_memory()
+        return max(0, peak - self._start_level)
+
+    def start_counting_memory(self) -> None:
+        """Leave out a peak that earlier work in this process reached."""
+        if host.peak_resident_memory() > host.resident_memory() + (16 << 20):
+            host.forget_peak_memory()
 
     def matmul(self, a: Array, b: Array, out: Array = None) -> Array:
         """a b, in as many products as `operand_limit` asks for."""

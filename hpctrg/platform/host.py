@@ -17,17 +17,18 @@ def resident_memory() -> int:
     return int(psutil.Process().memory_info().rss)
 
 
-def take_peak_resident_memory() -> int:
-    """Peak resident bytes since the last call on Linux, and since the start elsewhere."""
+def peak_resident_memory() -> int:
     try:
-        status = Path("/proc/self/status").read_bytes()
-        peak = int(status.split(b"VmHWM:")[1].split()[0]) * 1024
+        return int(Path("/proc/self/status").read_bytes().split(b"VmHWM:")[1].split()[0]) * 1024
     except (OSError, IndexError):
         unit = 1 if sys.platform == "darwin" else 1024
         return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
+
+
+def forget_peak_memory() -> None:
+    """Linux only. Slurm's accounting reads the same counter, so this is not done lightly."""
     with suppress(OSError):
         Path("/proc/self/clear_refs").write_text("5")
-    return peak
 
 
 def reuse_tile_memory() -> None:

@@ -19,8 +19,6 @@ T = TypeVar("T")
 class MpiRanks(Ranks):
     """Device arrays travel through the host unless `gpu_aware` is set."""
 
-    gpu_aware = False
-
     def __init__(self, arrays: Arrays, comm: Any = None) -> None:
         super().__init__(arrays)
         self.comm = MPI.COMM_WORLD if comm is None else comm

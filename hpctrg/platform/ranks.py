@@ -18,6 +18,8 @@ class Ranks:
     size = 1
     local_rank = 0
     library = "none"
+    #: Hand device arrays to MPI directly, instead of through the host.
+    gpu_aware = False
     #: Bytes in one buffer of one call. Open MPI counts in 32 bits.
     message_limit = 1 << 30
 
@@ -50,11 +52,15 @@ class Ranks:
             value = action()
         except HpctrgError as error:
             failure = error
+        self.share_failure(failure)
+        return value
+
+    def share_failure(self, failure: HpctrgError | None) -> None:
+        """Raise on all ranks the first error that any of them has."""
         for found in self.collect(failure):
             if found is not None:
                 found.shared = True
                 raise found
-        return value
 
     def on_first(self, action: Callable[[], T]) -> T:
         """Run `action` on the first rank, and share its value or its error."""

@@ -6,10 +6,17 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from hpctrg.errors import JobError
 from hpctrg.platform.arrays import Array, Arrays
 from hpctrg.platform.ranks import Ranks
 
 T = TypeVar("T")
+#: Bytes. Past this, even the spectra of a plan would be too large to hold.
+LARGEST_ARRAY = 10**14
+
+
+class BeyondAnyMachineError(JobError):
+    """A plan was given up."""
 
 
 class _Allocation:
@@ -19,6 +26,8 @@ class _Allocation:
         self.owner, self.size = owner, size
         owner.used += size
         owner.peak = max(owner.peak, owner.used)
+        if size > LARGEST_ARRAY:
+            raise BeyondAnyMachineError("the job needs more than 100 TB of memory on one rank")
 
     def __del__(self) -> None:
         self.owner.used -= self.size

@@ -1,0 +1,3 @@
+from hpctrg.cli import main
+
+main()

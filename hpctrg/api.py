@@ -1,0 +1,101 @@
+"""The Python API. Under MPI every rank makes the same calls and gets the same values."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpctrg.errors import JobError
+from hpctrg.jobs import results, tables
+from hpctrg.jobs.draft import Draft, JobSource
+from hpctrg.jobs.point import Point
+from hpctrg.jobs.results import Result
+from hpctrg.jobs.runner import Runner
+from hpctrg.methods.method import PURE
+from hpctrg.methods.sites import Site
+from hpctrg.observables.flow import Flow
+from hpctrg.platform.launch import leaving_together, start_ranks
+
+
+@dataclass(frozen=True)
+class Step:
+    """The state after one step."""
+
+    #: Counted from 0.
+    number: int
+    #: The lattice axis that it doubled, which is now the tensors' last.
+    axis: int
+    #: Re ln Z per site of the periodic lattice so far.
+    log_z: float
+    gu_wen_x: float
+    #: Falling singular values, the first of them 1.
+    spectrum: np.ndarray
+    discarded_weight: float
+    #: The log of the factor that was taken out of the tensors, per site of the lattice so far.
+    log_norm: float
+    _site: Site = field(repr=False)
+
+    @cached_property
+    def tensors(self) -> dict[str, np.ndarray]:
+        """The site as dense NumPy arrays. Reading this gathers them, on all ranks together."""
+        return self._site.to_arrays()
+
+
+@contextmanager
+def _session(job: JobSource, comm: Any) -> Iterator[tuple[Runner, list[Point]]]:
+    ranks = start_ranks(comm)
+    with leaving_together(ranks):
+        points = ranks.together(lambda: Draft.of(job).points())
+        runner = Runner(ranks)
+        runner.stop.time_limit = points[0].job.compute.time_limit
+        yield runner, points
+
+
+def run(job: JobSource, *, comm: Any = None) -> list[Result]:
+    """Run a job file or a mapping, and return one result for each point.
+
+    The mapping's `model` may be a `Model` object. A mapping without `output` writes no files.
+    `comm` is an mpi4py communicator; by default all the ranks that were started take part.
+    """
+    with _session(job, comm) as (runner, points):
+        return list(runner.run(points))
+
+
+def steps(job: JobSource, *, comm: Any = None) -> Iterator[Step]:
+    """Run a job of one point step by step, without its observables and without writing files."""
+    with _session(job, comm) as (runner, points):
+        if len(points) > 1:
+            error = JobError("sweep: steps() takes a job of one point")
+            error.shared = True
+            raise error
+        point = Point(points[0].job.model_copy(update={"observables": [], "output": None}))
+        runner.check([point])
+        with runner.platform(point) as where:
+            flow = Flow.start(point.measurement.recipes[None], runner.layout(point, where))
+            while not flow.finished:
+                flow.advance()
+                yield _step_of(flow)
+
+
+def _step_of(flow: Flow) -> Step:
+    history, site = flow.history, flow.sites[PURE]
+    return Step(
+        number=flow.steps_done - 1,
+        axis=history.schedule[-1],
+        log_z=history.log_z[-1],
+        gu_wen_x=history.gu_wen_x[-1],
+        spectrum=-np.sort(-abs(site.s.values)) / site.s.largest,
+        discarded_weight=sum(history.discarded[-1].values()),
+        log_norm=history.log_norms[PURE],
+        _site=site,
+    )
+
+
+def load(path: str | os.PathLike[str]) -> list[Result]:
+    """The results in an output directory, ordered by the keys that differ; or those of one file."""
+    return tables.in_order(list(results.read_all(Path(path).expanduser()).values()))

@@ -1,0 +1,32 @@
+"""The `hpctrg` command. Each subcommand imports what it needs, so that `--help` is instant."""
+
+import os
+import sys
+from pathlib import Path
+
+import click
+
+from hpctrg.errors import HpctrgError, Stopped
+
+
+def main() -> None:
+    from hpctrg.cli import computing, planning, reporting  # noqa: F401 - they add their commands
+    from hpctrg.cli.common import cli, is_first_rank, start_logging
+
+    start_logging()
+    try:
+        cli.main(prog_name="hpctrg", standalone_mode=False)
+    except click.ClickException as error:
+        error.show()
+        sys.exit(error.exit_code)
+    except (click.Abort, KeyboardInterrupt):
+        sys.exit(1)
+    except MemoryError as error:
+        sys.exit(f"hpctrg: error: out of memory ({error}); lower compute.memory or use more ranks")
+    except HpctrgError as error:
+        if is_first_rank() or not error.shared:
+            prefix = "hpctrg: " if isinstance(error, Stopped) else "hpctrg: error: "
+            click.echo("\n".join(prefix + line for line in str(error).splitlines()), err=True)
+        if isinstance(error, Stopped) and (note := os.environ.get("HPCTRG_STOP_NOTE")):
+            Path(note).touch()
+        sys.exit(error.status)

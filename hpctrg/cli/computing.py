@@ -1,0 +1,187 @@
+"""The commands that compute, alone or under a launcher: run, tc and doctor."""
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import click
+
+from hpctrg.cli import common
+from hpctrg.cli.common import Typed, cli, takes_job
+from hpctrg.errors import HpctrgError, JobError
+from hpctrg.jobs.stopping import StopRequest
+
+if TYPE_CHECKING:
+    from hpctrg.jobs.draft import Draft
+    from hpctrg.jobs.point import Point
+    from hpctrg.jobs.results import Result
+    from hpctrg.jobs.runner import Runner
+
+T = TypeVar("T")
+time_limit_option = click.option(
+    "--time-limit",
+    type=Typed("time", "as_seconds"),
+    help="Stop at a checkpoint before this much time has passed: 90s, 30m, 12:00:00.",
+)
+
+
+@contextmanager
+def _running(
+    job: str,
+    settings: tuple[str, ...],
+    time_limit: float | None,
+    resolve: Callable[["Draft"], tuple[T, list["Point"]]],
+) -> Iterator[tuple["Runner", T]]:
+    stop = StopRequest()
+    stop.listen()  # before the slow imports, so that an early warning signal does not kill
+    from hpctrg.jobs.draft import Draft
+    from hpctrg.jobs.runner import Runner
+    from hpctrg.platform import host, launch
+
+    host.reuse_tile_memory()
+    # The job is read before MPI starts, which may need the device; its errors are shared after.
+    failure, points = None, []
+    try:
+        resolved, points = resolve(Draft.of(job, settings))
+    except JobError as error:
+        failure = error
+    ranks = launch.start_ranks(bind_early=any(p.job.compute.backend != "numpy" for p in points[:1]))
+    common.set_rank(ranks.rank)
+    with launch.leaving_together(ranks):
+        ranks.share_failure(failure)
+        limits = (time_limit, points[0].job.compute.time_limit)
+        stop.time_limit = min((limit for limit in limits if limit is not None), default=None)
+        yield Runner(ranks, stop), resolved
+
+
+def _report(found: Iterable["Result"], as_json: bool) -> None:
+    """JSON as each point ends; otherwise a summary at the end, also after an error."""
+    if as_json:
+        common.show_json(found)
+        return
+    done: list[Result] = []
+    try:
+        for result in found:
+            done.append(result)
+    finally:
+        if done:
+            _summarize(done)
+
+
+def _summarize(done: list["Result"]) -> None:
+    from hpctrg.jobs import tables
+
+    rows, job = tables.rows_of(done), done[0].job
+    if len(done) > 1:
+        hidden = ("steps", "ranks", *["phase"] * (not any(row.get("phase") for row in rows)))
+        common.show_table([{k: v for k, v in row.items() if k not in hidden} for row in rows])
+    else:
+        model, method = (
+            ", ".join(str(v) if k == "name" else f"{k} = {v}" for k, v in job[section].items())
+            for section in ("model", "method")
+        )
+        lines = {"model": model, "method": method} | rows[0]
+        if stages := done[0].get("stages"):
+            total = sum(stages.values())
+            lines["time by stage"] = ", ".join(f"{k} {v / total:.0%}" for k, v in stages.items())
+        width = max(map(len, lines))
+        common.show("\n".join(f"{k:<{width}}  {common.cell_text(k, v)}" for k, v in lines.items()))
+    if "output" in job:
+        common.show(f"Results are in {job['output']}")
+
+
+@cli.command()
+@takes_job
+@time_limit_option
+@click.option(
+    "--points", "chosen", metavar="N,N,...", help="Run only these points, counted from 0."
+)
+@click.option("--memory-by-stage", is_flag=True, help="Measure each stage's peak memory on a CPU.")
+def run(
+    job: str,
+    settings: tuple[str, ...],
+    as_json: bool,
+    time_limit: float | None,
+    chosen: str | None,
+    memory_by_stage: bool,
+) -> None:
+    """Run every point of JOB. Finished points are skipped and interrupted ones resumed."""
+
+    def resolve(draft: "Draft") -> tuple[Any, list["Point"]]:
+        points = draft.points()
+        words = None if chosen is None else chosen.replace(" ", "").split(",")
+        if words and not all(word.isdecimal() and int(word) < len(points) for word in words):
+            raise JobError(
+                f"--points: expected numbers from 0 to {len(points) - 1}, got {chosen!r}"
+            )
+        return (points, words and [int(word) for word in words]), points
+
+    with _running(job, settings, time_limit, resolve) as (runner, (points, numbers)):
+        runner.by_stage = memory_by_stage
+        _report(runner.run(points, numbers), as_json)
+
+
+@cli.command()
+@takes_job
+@time_limit_option
+@click.option(
+    "--between", nargs=2, type=Typed("number", "as_real"), required=True, metavar="LOW HIGH"
+)
+@click.option("--resolution", type=Typed("number", "as_real"), default="1e-3", show_default=True)
+@click.option(
+    "--parameter", help="The model key to search over; by default its temperature or beta."
+)
+def tc(
+    job: str,
+    settings: tuple[str, ...],
+    as_json: bool,
+    time_limit: float | None,
+    between: tuple[float, float],
+    resolution: float,
+    parameter: str | None,
+) -> None:
+    """Bracket the transition of each point of JOB by bisection on the Gu-Wen X."""
+
+    def resolve(draft: "Draft") -> tuple[Any, list["Point"]]:
+        from hpctrg.jobs.search import Search
+
+        search = Search.of(draft, parameter, between, resolution)
+        return search, search.points
+
+    with _running(job, settings, time_limit, resolve) as (runner, search):
+        _report(search.run(runner), as_json)
+
+
+@cli.command()
+@common.json_option
+@click.option("--backend", type=click.Choice(["auto", "numpy", "cupy"]), default="auto")
+@click.option(
+    "--gpu-aware-mpi", is_flag=True, help="Hand MPI device arrays; it crashes if it cannot."
+)
+def doctor(as_json: bool, backend: str, gpu_aware_mpi: bool) -> None:
+    """Check MPI, the devices and a small known result on every rank."""
+    from hpctrg.jobs.doctor import examine
+    from hpctrg.platform import launch
+
+    ranks = launch.start_ranks(bind_early=backend != "numpy")
+    common.set_rank(ranks.rank)
+    with (
+        launch.leaving_together(ranks),
+        launch.open_platform(ranks, backend, gpu_aware_mpi) as where,
+    ):
+        reports = examine(where)
+    if as_json:
+        common.show_json(reports)
+    else:
+        common.show_table([{k: v for k, v in report.items() if k != "mpi"} for report in reports])
+        started = (
+            f"MPI: {ranks.library}" if ranks.size > 1 else "MPI: not started without a launcher"
+        )
+        common.show(started)
+    failed = [str(report["rank"]) for report in reports if not report["ok"]]
+    if failed:
+        error = HpctrgError(f"the check failed on rank {', '.join(failed)}")
+        error.shared = True
+        raise error
+    if not as_json:
+        common.show("All checks passed.")

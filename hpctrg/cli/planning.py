@@ -1,0 +1,194 @@
+"""The commands that prepare work for many ranks: plan, submit and scale."""
+
+import logging
+import os
+import shlex
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from hpctrg.cli import common
+from hpctrg.cli.common import Typed, cli, takes_job
+from hpctrg.errors import HpctrgError, JobError
+
+if TYPE_CHECKING:
+    from hpctrg.jobs.point import Point
+    from hpctrg.jobs.slurm import Submission
+
+log = logging.getLogger(__name__)
+
+
+def _plan_of(point: "Point", ranks: int | None, device_memory: int | None) -> dict[str, Any]:
+    from hpctrg.jobs import fitting, planning, slurm
+    from hpctrg.platform import host
+
+    ranks, stated = ranks or point.job.slurm.ranks, device_memory or slurm.known_memory(point)
+    on_gpu = slurm.on_gpu(point) or bool(device_memory and point.job.compute.backend == "auto")
+    memory = stated or (slurm.LARGEST_GPU if on_gpu else int(0.9 * host.node_memory()))
+    planner, setup = planning.Planner(point), planning.Setup(ranks, on_gpu, memory)
+    found = planner.plan(setup)
+    fits = found.peak_memory <= memory
+    names = ("peak_memory", "flops", "traffic")
+    stages = {stage: {n: asdict(cost)[n] for n in names} for stage, cost in found.stages.items()}
+    alone = found if ranks == 1 else planner.plan_with(planning.Setup(1, on_gpu, memory, 1 << 40))
+    return {
+        "job": point.resolved,
+        "ranks": ranks,
+        "peak_memory": found.peak_memory,
+        "flops": alone.flops,
+        "flops_per_rank": found.flops,
+        "traffic": found.traffic,
+        "stages": stages,
+        "memory": memory,
+        "fits": fits,
+        "fewest_ranks": 1 if fits and ranks == 1 else fitting.fewest_ranks(planner, setup),
+    }
+
+
+@cli.command()
+@takes_job
+@click.option(
+    "--ranks", type=click.IntRange(1, 4096), help="By default, those under `slurm`, or one."
+)
+@click.option(
+    "--device-memory", type=Typed("size", "as_bytes"), help="Memory of one GPU, such as 40GB."
+)
+def plan(
+    job: str, settings: tuple[str, ...], as_json: bool, ranks: int | None, device_memory: int | None
+) -> None:
+    """Show the memory, flops and traffic that JOB needs, without computing it."""
+    from hpctrg.jobs.draft import Draft
+    from hpctrg.jobs.planning import shapes_key
+    from hpctrg.values import with_prefix
+
+    known: dict[str, dict[str, Any]] = {}
+    for point in Draft.of(job, settings).points():
+        key = f"{shapes_key(point)} {point.job.compute}"
+        is_new = key not in known
+        if is_new:
+            known[key] = _plan_of(point, ranks, device_memory)
+        found = known[key] | {"job": point.resolved}
+        if as_json:
+            common.show_json([found])
+        elif is_new:
+            label = f"{point.label}, and points of the same shapes: " if point.swept else ""
+            common.show(f"{label}the fullest of {found['ranks']} rank(s), over all steps")
+            total = found | {"flops": found["flops_per_rank"]}
+            rows = {**found["stages"], "total": total}
+            names = ("peak_memory", "flops", "traffic")
+            common.show_table(
+                [{"stage": s} | {n: row[n] for n in names} for s, row in rows.items()]
+            )
+            common.show(
+                f"It {'fits' if found['fits'] else 'does not fit'} in {with_prefix(found['memory'])} "
+                f"per rank. Fewest ranks that fit: {found['fewest_ranks'] or 'none'}.\n"
+            )
+
+
+def _send(submission: "Submission", dry_run: bool) -> None:
+    script = submission.script
+    queued = sorted(set(submission.jobs.values()))
+    if queued:
+        log.info(
+            "%d point(s) are already queued, in job %s", len(submission.jobs), ", ".join(queued)
+        )
+    if script is None:
+        log.info("nothing to submit: every point is finished%s", " or queued" if queued else "")
+    elif dry_run:
+        log.info("wrote %s, and did not submit it", script.folder / "job.sbatch")
+    else:
+        count = sum(map(len, submission.missing))
+        log.info(
+            "submitted job %s with %d point(s); logs are in %s",
+            submission.send(),
+            count,
+            script.folder,
+        )
+
+
+@cli.command()
+@takes_job
+@click.option("--dry-run", is_flag=True, help="Write and print the script, but do not submit it.")
+@click.option("--wait", is_flag=True, help="Return when the points have left the queue.")
+def submit(job: str, settings: tuple[str, ...], as_json: bool, dry_run: bool, wait: bool) -> None:
+    """Send the points of JOB that are still missing to Slurm, as an array if it is a sweep."""
+    from hpctrg.jobs.draft import Draft
+    from hpctrg.jobs.slurm import Submission, stored_result
+
+    submission = Submission.prepare(Draft.of(job, settings))
+    _send(submission, dry_run)
+    if dry_run and submission.script and not as_json:
+        common.show(submission.script.text().rstrip())
+    if wait and not dry_run:
+        submission.wait()
+    stored = [stored_result(point) for point in submission.points]
+    if as_json:
+        script = submission.script and str(submission.script.folder / "job.sbatch")
+        common.show_json(
+            {"job": point.resolved, "slurm_job": submission.jobs.get(point.name), "script": script}
+            | (result or {})
+            for point, result in zip(submission.points, stored, strict=True)
+        )
+    if wait and not dry_run and not all(stored):
+        raise HpctrgError(
+            f"{stored.count(None)} of {len(stored)} point(s) did not finish; see the logs under "
+            f"{submission.points[0].output}/slurm, and submit again to go on"
+        )
+
+
+@cli.command()
+@takes_job
+@click.option("--ranks", "counts", required=True, metavar="N,N,...", help="The rank counts.")
+@click.option("--weak", is_flag=True, help="Raise D with the ranks, for the same work per rank.")
+@click.option(
+    "--slurm", "on_slurm", is_flag=True, help="Submit the runs; run it again for the report."
+)
+@click.option("--wait", is_flag=True, help="With --slurm: wait for the runs, then report.")
+@click.option("--launcher", default="", help="The command before `-n N`; by default mpiexec.")
+def scale(
+    job: str,
+    settings: tuple[str, ...],
+    as_json: bool,
+    counts: str,
+    weak: bool,
+    on_slurm: bool,
+    wait: bool,
+    launcher: str,
+) -> None:
+    """Run JOB on several rank counts, and report time, efficiency, communication and memory."""
+    from hpctrg.jobs import scaling
+    from hpctrg.jobs.draft import Draft
+    from hpctrg.jobs.slurm import Submission, stored_result
+    from hpctrg.platform import host
+
+    words = counts.replace(",", " ").split()
+    if not words or not all(word.isdecimal() and int(word) for word in words):
+        raise JobError(f"--ranks: expected positive numbers such as 1,2,4, got {counts!r}")
+    numbers = sorted({int(word) for word in words})
+    folder, drafts = scaling.drafts_for(Draft.of(job, settings), numbers, weak, on_slurm)
+    if on_slurm:
+        submissions = [Submission.prepare(draft, [scaling.BY_STAGE]) for draft in drafts.values()]
+        for submission in submissions:
+            _send(submission, dry_run=False)
+        for submission in submissions if wait else ():
+            submission.wait()
+    else:
+        # Every rank gets the same threads at every count, or one rank would take all the cores.
+        threads = {} if host.user_set_threads() else dict.fromkeys(host.THREAD_VARIABLES, "1")
+        for ranks, draft in drafts.items():
+            scaling.run_here(draft, ranks, shlex.split(launcher), os.environ | threads)
+    stored = {ranks: stored_result(draft.points()[0]) for ranks, draft in drafts.items()}
+    finished = {ranks: result for ranks, result in stored.items() if result}
+    if len(finished) < len(stored):
+        if wait:
+            raise HpctrgError(f"not all runs finished; see the logs under {folder}")
+        log.info(
+            "%d of %d runs are done; run this command again for the report",
+            len(finished),
+            len(stored),
+        )
+        return
+    rows = scaling.table(finished, weak)
+    (common.show_json if as_json else common.show_table)(rows)
+    log.info("wrote %s", " and ".join(map(str, scaling.write_report(rows, folder))))

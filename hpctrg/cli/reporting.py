@@ -1,0 +1,89 @@
+"""The commands that read an output directory: status, export and plot."""
+
+import sys
+from collections import Counter
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from hpctrg.cli import common
+from hpctrg.cli.common import cli, json_option
+from hpctrg.errors import JobError
+
+if TYPE_CHECKING:
+    from hpctrg.jobs.results import Result
+
+outputs_argument = click.argument(
+    "outputs", nargs=-1, required=True, type=Path, metavar="OUTPUT..."
+)
+
+
+def _load(outputs: tuple[Path, ...]) -> list["Result"]:
+    from hpctrg.jobs import results, tables
+
+    found = [result for output in outputs for result in results.read_all(output).values()]
+    if not found:
+        raise JobError(f"{', '.join(map(str, outputs))}: no finished results; see `hpctrg status`")
+    return tables.in_order(found)
+
+
+@cli.command()
+@click.argument("output", type=Path)
+@json_option
+def status(output: Path, as_json: bool) -> None:
+    """Show which points in OUTPUT are finished, running, queued, interrupted or pending."""
+    from hpctrg.jobs.status import survey
+
+    points = survey(output)
+    if as_json:
+        common.show_json(points)
+        return
+    common.show_table([
+        (point["swept"] or {"point": point["name"]})
+        | {"state": point["state"], "step": "/".join(str(point[k]) for k in ("step", "steps") if point[k] is not None)}
+        | {key: point[key] for key in ("log_z", "tc") if key in point}
+        for point in points
+    ])  # fmt: skip
+    counts = Counter(point["state"] for point in points)
+    common.show(", ".join(f"{count} {state}" for state, count in counts.items()))
+
+
+@cli.command()
+@outputs_argument
+@json_option
+def export(outputs: tuple[Path, ...], as_json: bool) -> None:
+    """Print the results as CSV: the keys that differ, then every number."""
+    from hpctrg.jobs import tables
+
+    found = _load(outputs)
+    if as_json:
+        common.show_json(found)
+    else:
+        tables.write_csv(tables.rows_of(found), sys.stdout)
+
+
+@cli.command()
+@outputs_argument
+@click.option("--x", help="The job key or result across; by default each key that varies.")
+@click.option("--y", help="The result to draw; by default all of interest.")
+@click.option("--into", type=Path, help="The folder for the figures; by default OUTPUT/figures.")
+@click.option("--format", "suffix", type=click.Choice(["png", "pdf", "svg"]), default="png")
+@json_option
+def plot(
+    outputs: tuple[Path, ...],
+    x: str | None,
+    y: str | None,
+    into: Path | None,
+    suffix: str,
+    as_json: bool,
+) -> None:
+    """Draw the results against the keys in which they differ."""
+    from hpctrg.jobs import plots
+
+    first = outputs[0].parent if outputs[0].is_file() else outputs[0]
+    for path in plots.draw_all(_load(outputs), into or first / "figures", suffix, x, y):
+        if as_json:
+            common.show_json([{"figure": str(path)}])
+        else:
+            common.show(str(path))

@@ -1,0 +1,114 @@
+"""One point of a job: what identifies it, and the flows that it needs."""
+
+import hashlib
+import json
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from hpctrg.jobs.schema import Job
+from hpctrg.methods import METHODS
+from hpctrg.observables.estimators import Measurement
+from hpctrg.observables.flow import Recipe
+from hpctrg.tensors.krylov import Sketch
+
+PAPER_ITERATIONS = 20
+
+
+def digest(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:16]
+
+
+def lookup(job: dict[str, Any], key: str) -> Any:
+    section, _, name = key.partition(".")
+    return job.get(section, {}).get(name) if name else job.get(section)
+
+
+@dataclass(frozen=True)
+class Point:
+    job: Job
+    swept: tuple[str, ...] = ()
+
+    @cached_property
+    def resolved(self) -> dict[str, Any]:
+        """The job with its defaults filled in, as plain data that is itself a valid job."""
+        return self.job.model_dump(mode="json", by_alias=True, exclude_none=True, exclude={"slurm"})
+
+    @property
+    def output(self) -> Path | None:
+        return None if self.job.output is None else Path(self.job.output).expanduser()
+
+    @property
+    def swept_values(self) -> dict[str, Any]:
+        return {key: lookup(self.resolved, key) for key in self.swept}
+
+    @property
+    def label(self) -> str:
+        return ", ".join(f"{key} = {value}" for key, value in self.swept_values.items())
+
+    @cached_property
+    def _settings(self) -> dict[str, Any]:
+        """The keys that change numbers. Those that do not count only if the sweep compares them.
+
+        Stored results are found by a hash of this, so a key that is added in a later release must
+        be left out while it has its default.
+        """
+        return {
+            "method": self.resolved["method"],
+            "symmetry": self.job.compute.symmetry,
+            "precision": self.job.compute.precision,
+            "compared": {
+                key: value
+                for key, value in self.swept_values.items()
+                if key.startswith("compute.")
+                and key not in ("compute.symmetry", "compute.precision")
+            },
+        }
+
+    @cached_property
+    def identity(self) -> dict[str, Any]:
+        job = self.job
+        measured = [sorted(job.observables), job.estimator, job.derivative_step]
+        return self._settings | {
+            "model": job.model.identity(),
+            "schedule": job.schedule,
+            "measured": measured if job.observables or "estimator" in self.swept else None,
+        }
+
+    @cached_property
+    def name(self) -> str:
+        method = self.job.method
+        return f"{method.name}-D{method.bond_dim}-{digest(self.identity)}"
+
+    def flow_key(self, recipe: Recipe) -> str:
+        """What a checkpoint must share with this flow, apart from its lattice and impurities."""
+        same = recipe.model is self.job.model
+        return digest(
+            self._settings | {"model": self.identity["model"] if same else recipe.model.identity()}
+        )
+
+    @cached_property
+    def measurement(self) -> Measurement:
+        job, keys, method = self.job, self.job.method, METHODS[self.job.method.name]
+        sketch = None
+        if "eta" in method.keys and (keys.eta or keys.q):
+            columns = (keys.eta or keys.inner_factor + 1) * keys.bond_dim
+            sketch = Sketch(columns, keys.q or PAPER_ITERATIONS)
+        # The paper computes both blocks; and an unconverged sketch of a Hermitian map can mix the
+        # two ends of its spectrum.
+        may_mirror = method.anisotropic and job.compute.layout != "paper" and sketch is None
+        recipe = Recipe(
+            model=job.model,
+            method=keys.name,
+            bond_dim=keys.bond_dim,
+            r=keys.r or 1,
+            r_bond=keys.r_bond,
+            sketch=sketch,
+            seed=keys.seed,
+            blocks=job.compute.symmetry in ("auto", "blocks"),
+            mirror=may_mirror and job.compute.symmetry in ("auto", "mirror"),
+            schedule=job.schedule,
+        )
+        by_impurity, mixed = job.estimator == "impurity", job.compute.precision == "mixed"
+        return Measurement(recipe, job.observables, by_impurity, job.derivative_step, mixed)

@@ -1,0 +1,232 @@
+"""The keys of a job. Those under `model` belong to each model."""
+
+import re
+from typing import Annotated, Any
+
+from pydantic import AfterValidator, BeforeValidator, Field, SerializeAsAny, model_validator
+
+from hpctrg.methods import METHODS
+from hpctrg.models.model import Model
+from hpctrg.observables.flow import schedule_of
+from hpctrg.values import (
+    Bytes,
+    Count,
+    KeyProblem,
+    Name,
+    Real,
+    Seconds,
+    Section,
+    Switch,
+    Text,
+    Whole,
+    as_list,
+    as_name,
+    as_seconds,
+    as_whole,
+    one_of,
+    plain,
+    suggestion,
+)
+
+MOST_STEPS = 240
+ALWAYS_MEASURED = ("log_z", "free_energy", "gu_wen_x", "phase")
+
+
+class MethodKeys(Section):
+    name: Annotated[str, one_of(*METHODS)]
+    bond_dim: Annotated[Whole, Field(ge=1, le=65536)]
+    r: Count | None = None
+    r_bond: Count = 1
+    eta: Count | None = None
+    q: Count | None = None
+    seed: Annotated[Whole, Field(ge=0, lt=2**64)] = 0
+
+    @model_validator(mode="after")
+    def _resolve(self) -> "MethodKeys":
+        method = METHODS[self.name]
+        object.__setattr__(self, "r", self.r or method.default_r)
+        if "eta" in method.keys and self.eta and self.eta < self.inner_factor:
+            raise KeyProblem(
+                "eta", f"must be at least {self.inner_factor}, to hold the kept states"
+            )
+        return self
+
+    @property
+    def inner_factor(self) -> int:
+        """The line between a site's halves has this many times D states."""
+        return self.r_bond if METHODS[self.name].anisotropic else self.r or 1
+
+
+def _lengths(value: Any) -> int | list[int]:
+    if isinstance(value, str) and re.search(r"\d\s*[x\u00d7]\s*\d", plain(value)):
+        value = re.split("[x\u00d7]", plain(value))
+    lengths = [as_whole(length) for length in as_list(value)]
+    if not lengths or any(n < 1 or n & (n - 1) or n > 2**60 for n in lengths):
+        raise ValueError("must be a power of two up to 2^60, or one for each axis")
+    return lengths if isinstance(value, (list, tuple)) else lengths[0]
+
+
+class LatticeKeys(Section):
+    size: Annotated[int | list[int], BeforeValidator(_lengths)] | None = None
+    steps: Annotated[Whole, Field(ge=0, le=MOST_STEPS)] | None = None
+
+    @model_validator(mode="after")
+    def _resolve(self) -> "LatticeKeys":
+        if self.steps is not None and self.size is not None:
+            raise KeyProblem("steps", "is given together with size; keep one of them")
+        if self.steps is None and self.size is None:
+            object.__setattr__(self, "size", 1024)
+        return self
+
+
+class ComputeKeys(Section):
+    backend: Annotated[str, one_of("auto", "numpy", "cupy")] = "auto"
+    layout: Annotated[str, one_of("sharded", "paper")] = "sharded"
+    symmetry: Annotated[str, one_of("auto", "blocks", "mirror", "none")] = "auto"
+    precision: Annotated[str, one_of("double", "mixed")] = "double"
+    memory: Bytes | None = None
+    gpu_aware_mpi: Switch = False
+    time_limit: Seconds | None = None
+
+
+class CheckpointKeys(Section):
+    every: Annotated[Whole, Field(ge=0)] = 1
+    keep: Switch = True
+
+
+def _slurm_time(value: Any) -> str:
+    """Slurm's own forms, in which a bare number is minutes; or a number with s, m, h or d."""
+    text = plain(str(value))
+    match = re.fullmatch(r"(?:(\d+)-)?(\d+)(?::(\d+))?(?::(\d+))?", text, re.ASCII)
+    if match is None:
+        seconds = round(as_seconds(text)) if text[-1:].isalpha() else 0
+    else:
+        days, *clock = match.groups()
+        if days is None and clock[2] is None:
+            clock = [None, *clock[:2]]
+        seconds = sum(
+            int(n or 0) * unit for n, unit in zip((days, *clock), (86400, 3600, 60, 1), strict=True)
+        )
+    if seconds <= 0:
+        raise ValueError("must be a time, such as 12:00:00, 2-00:00:00 or 90m")
+    return f"{seconds // 3600:02}:{seconds // 60 % 60:02}:{seconds % 60:02}"
+
+
+def _one_line(text: str) -> str:
+    if not text.isprintable():
+        raise ValueError("must be one line of printable text")
+    return text
+
+
+def _directive(text: str) -> str:
+    text = text.removeprefix("#SBATCH").strip()
+    if not text.startswith("-"):
+        raise ValueError("must be an option of sbatch, such as --exclusive")
+    return text
+
+
+Line = Annotated[Text, AfterValidator(_one_line)]
+
+
+class SlurmKeys(Section):
+    nodes: Count = 1
+    gpus_per_node: Annotated[Whole, Field(ge=0, le=1024)] = 0
+    tasks_per_node: Count | None = None
+    cpus_per_task: Count = 1
+    time: Annotated[str, BeforeValidator(_slurm_time)] | None = None
+    partition: Line | None = None
+    account: Line | None = None
+    qos: Line | None = None
+    constraint: Line | None = None
+    mem: Bytes | None = None
+    gpu_type: Line | None = None
+    gpu_memory: Bytes | None = None
+    job_name: Text | None = None
+    launcher: Annotated[str, one_of("srun", "mpirun")] = "srun"
+    mpi: Name | None = None
+    throttle: Count = 32
+    max_array_size: Count | None = None
+    warning: Annotated[Seconds, Field(le=65535)] | None = None
+    max_requeues: Annotated[Whole, Field(ge=0, le=10000)] = 10
+    modules: Annotated[list[Line], BeforeValidator(as_list)] = []
+    setup: Annotated[list[Text], BeforeValidator(as_list)] = []
+    directives: Annotated[
+        list[Annotated[Line, AfterValidator(_directive)]], BeforeValidator(as_list)
+    ] = []
+    python: Text | None = None
+
+    @model_validator(mode="after")
+    def _one_rank_per_gpu(self) -> "SlurmKeys":
+        if self.gpus_per_node and self.tasks_per_node not in (None, self.gpus_per_node):
+            raise KeyProblem("tasks_per_node", "must equal gpus_per_node: one rank per GPU")
+        return self
+
+    @property
+    def ranks_per_node(self) -> int:
+        return self.tasks_per_node or self.gpus_per_node or 1
+
+    @property
+    def ranks(self) -> int:
+        return self.nodes * self.ranks_per_node
+
+
+def _observables(value: Any) -> list[str]:
+    words = re.findall(r"[^,\s]+", value) if isinstance(value, str) else as_list(value)
+    return [name for name in dict.fromkeys(map(as_name, words)) if name not in ALWAYS_MEASURED]
+
+
+class Job(Section):
+    """One point: a job without its sweep."""
+
+    model: SerializeAsAny[Model]
+    method: MethodKeys
+    lattice: LatticeKeys
+    observables: Annotated[list[str], BeforeValidator(_observables)] = []
+    estimator: Annotated[str, one_of("impurity", "derivative")] | None = None
+    derivative_step: Annotated[Real, Field(gt=0)] | None = None
+    compute: ComputeKeys
+    checkpoint: CheckpointKeys
+    output: Text | None = None
+    slurm: SlurmKeys
+
+    @property
+    def schedule(self) -> tuple[int, ...]:
+        size, dim = self.lattice.size, self.model.dim
+        if size is None:
+            return tuple(n % dim for n in range(self.lattice.steps or 0))
+        return schedule_of(size if isinstance(size, list) else [size] * dim)
+
+    @model_validator(mode="after")
+    def _fits_together(self) -> "Job":
+        name, dim, size = self.method.name, self.model.dim, self.lattice.size
+        method = METHODS[name]
+        if dim not in method.dims:
+            able = ", ".join(n for n, m in METHODS.items() if dim in m.dims)
+            raise KeyProblem("method.name", f"{name} has no {dim}D form; these have one: {able}")
+        if isinstance(size, list) and len(size) != dim:
+            raise KeyProblem("lattice.size", f"has {len(size)} lengths for {dim} axes")
+        if method.square_only and self.schedule.count(0) != self.schedule.count(1):
+            key = "lattice.steps" if size is None else "lattice.size"
+            raise KeyProblem(key, f"must give a square lattice for {name}; atrg and hotrg take any")
+        if self.compute.layout == "paper" and not method.anisotropic:
+            raise KeyProblem("compute.layout", f"paper is for triad and atrg, not for {name}")
+        self._check_observables()
+        return self
+
+    def _check_observables(self) -> None:
+        name = self.method.name
+        able = ", ".join(n for n, m in METHODS.items() if m.has_impurities)
+        if self.estimator == "impurity" and not METHODS[name].has_impurities:
+            raise KeyProblem("estimator", f"{name} has no impurities; these have: {able}")
+        default = "impurity" if METHODS[name].has_impurities else "derivative"
+        object.__setattr__(self, "estimator", self.estimator or default)
+        if not self.observables:
+            return
+        insertions, responses = self.model.insertions(), self.model.responses()
+        known = list({**responses, **insertions})
+        for wanted in self.observables:
+            if wanted not in known:
+                advice = suggestion(wanted, known) if known else "it has no impurities"
+                raise KeyProblem("observables", f"{self.model.name} has no {wanted}; {advice}")
+            if wanted not in responses and self.estimator == "derivative":
+                raise KeyProblem("observables", f"{wanted} needs estimator: impurity, with {able}")

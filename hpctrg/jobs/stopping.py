@@ -1,0 +1,33 @@
+"""When to stop early: on a signal, or before the time budget ends. Imports nothing slow."""
+
+import signal
+import sys
+import time
+from types import FrameType
+
+
+class StopRequest:
+    """One rank's wish to stop. The runner has the ranks agree on it between steps."""
+
+    def __init__(self) -> None:
+        self.started = time.monotonic()
+        self.signal_name: str | None = None
+        self.time_limit: float | None = None
+
+    def listen(self) -> None:
+        for number in (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT):
+            signal.signal(number, self._note)
+
+    def _note(self, number: int, frame: FrameType | None) -> None:
+        self.signal_name = signal.Signals(number).name
+        if number == signal.SIGINT:
+            signal.signal(number, signal.default_int_handler)
+            sys.stderr.write("\nhpctrg: stopping after this step; press Ctrl-C again to quit now\n")
+
+    def reason(self, next_step_seconds: float) -> str | None:
+        if self.signal_name:
+            return self.signal_name
+        used = time.monotonic() - self.started
+        if self.time_limit is not None and used + 1.2 * next_step_seconds > self.time_limit:
+            return "the time limit"
+        return None

@@ -1,0 +1,106 @@
+"""Observables from impurity tensors, or from finite differences of ln Z."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from hpctrg.models.model import Insertion, Model, Response
+from hpctrg.observables.flow import Impurity, Outcome, Recipe
+
+#: A model's parameter and its shifted value; None for the model as it is.
+Shift = tuple[str, float] | None
+#: Single precision leaves noise of 1e-7 in ln Z, so its differences take longer steps.
+MIXED_STEP_FACTOR = 20
+
+
+class Estimate(NamedTuple):
+    value: float
+    estimator: str
+    #: By derivative: how far the value moves when the step is doubled.
+    error: float | None = None
+    #: By impurity, for a complex tensor.
+    imaginary: float = 0.0
+
+
+class Measurement:
+    """The flows that some observables need, and how to combine their outcomes."""
+
+    def __init__(
+        self,
+        base: Recipe,
+        observables: Sequence[str],
+        by_impurity: bool,
+        step: float | None,
+        mixed: bool,
+    ) -> None:
+        model, self.observables = base.model, observables
+        insertions, responses = (model.insertions(), model.responses()) if observables else ({}, {})
+        lengths = [2 ** base.schedule.count(axis) for axis in range(model.dim)]
+        self.sums: dict[str, list[tuple[float, Impurity | None]]] = {}
+        self.stencils: dict[str, list[dict[Shift, float]]] = {}
+        for name in observables:
+            fixed = name in insertions and not any(term.first for term in insertions[name])
+            if name in insertions and (by_impurity or fixed):
+                self.sums[name] = [t for term in insertions[name] for t in _terms(term, lengths)]
+            else:
+                response = responses[name]
+                size = step or response.step * (MIXED_STEP_FACTOR if mixed else 1)
+                self.stencils[name] = [_stencil(model, response, size, n) for n in (1, 2)]
+        impurities = {found for terms in self.sums.values() for _, found in terms if found}
+        self.recipes: dict[Shift, Recipe] = {
+            None: replace(base, impurities=tuple(sorted(impurities, key=lambda found: found.name)))
+        }
+        for shift in (s for pair in self.stencils.values() for stencil in pair for s in stencil):
+            if shift is not None:
+                self.recipes[shift] = replace(base, model=model.shifted(*shift))
+
+    def estimates(self, outcomes: Mapping[Shift, Outcome]) -> dict[str, Estimate]:
+        found, centre = {}, outcomes[None]
+        for name in self.observables:
+            if name in self.sums:
+                terms = self.sums[name]
+                mean = complex(sum(c * (centre.means[x.name] if x else 1) for c, x in terms))
+                estimator = "impurity" if any(x for _, x in terms) else "symmetry"
+                found[name] = Estimate(mean.real, estimator, imaginary=mean.imag)
+                continue
+            fine, coarse = (
+                sum(weight * (outcomes[shift].log_z - centre.log_z) for shift, weight in s.items())
+                for s in self.stencils[name]
+            )
+            found[name] = Estimate(float(fine), "derivative", abs(fine - coarse))
+        return found
+
+
+def _terms(term: Insertion, lengths: Sequence[int]) -> list[tuple[float, Impurity | None]]:
+    """Bonds along axes of equal length have the same mean, so the first such axis stands for all."""
+    if term.second is None or term.first is None:
+        return [(term.factor, Impurity(term.first) if term.first else None)]
+    same_site = Impurity(term.both) if term.both else None
+    return [
+        (term.factor, Impurity(term.first, term.second, lengths.index(n)) if n > 1 else same_site)
+        for n in lengths
+    ]
+
+
+def _stencil(model: Model, response: Response, step: float, stretch: int) -> dict[Shift, float]:
+    """The weight of ln Z at each shifted parameter, for a derivative of second-order accuracy."""
+    if not response.factor:
+        return {}
+    centre, offsets = model.parameter(response.parameter), [-1, 0, 1]
+    if response.parameter == "beta" and response.stops_at_zero and centre < 2 * step:
+        offsets = list(range(response.order + 2))
+    elif response.stops_at_zero and 0 < abs(centre) < 4 * step:
+        if response.order == 1 and abs(centre) > 1e-4 * step:
+            step = abs(centre) / 4
+        else:  # so short a step would drown in round-off; stay on this side of zero instead
+            offsets, step = list(range(response.order + 2)), math.copysign(step, centre)
+    wanted = math.factorial(response.order) * np.eye(len(offsets))[response.order]
+    weights = np.linalg.solve(np.vander(offsets, increasing=True).T, wanted)
+    scale = response.factor / (stretch * step) ** response.order
+    return {
+        (response.parameter, centre + n * stretch * step) if n else None: float(scale * weight)
+        for n, weight in zip(offsets, weights, strict=True)
+    }

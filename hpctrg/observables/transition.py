@@ -1,0 +1,51 @@
+"""Telling the phases apart by the Gu-Wen X, and bisecting for the transition between them."""
+
+from collections.abc import Callable, Mapping, Sequence
+from itertools import pairwise
+
+from hpctrg.errors import JobError
+
+
+def is_certain(x: Sequence[float], dim: int, ground_states: int) -> bool:
+    """Near the transition X repeats for many steps and then moves on, so a plateau is not enough."""
+    last = x[-dim:]
+    return len(last) == dim and (
+        all(abs(value - 1) < 0.01 for value in last)
+        or all(abs(value - ground_states) < 0.05 for value in last)
+    )
+
+
+def is_ordered(x: float, ground_states: int) -> bool:
+    return x > (1 + max(2, ground_states)) / 2
+
+
+class NoTransitionError(JobError):
+    shared = True
+
+
+def bisect(
+    final_x: Callable[[float], float],
+    known: Mapping[float, float],
+    ends: tuple[float, float],
+    resolution: float,
+    ground_states: int,
+) -> tuple[float, float, dict[float, float]]:
+    """A bracket no wider than `resolution`, and X at every point inside `ends`, `known` included."""
+    points = {value: x for value, x in known.items() if ends[0] <= value <= ends[1]}
+    points |= {end: final_x(end) for end in ends if end not in points}
+    phases = {value: is_ordered(x, ground_states) for value, x in points.items()}
+    if phases[ends[0]] == phases[ends[1]]:
+        raise NoTransitionError(
+            f"no transition between {ends[0]:g} and {ends[1]:g}: both ends are "
+            f"{'ordered' if phases[ends[0]] else 'disordered'} "
+            f"(X = {points[ends[0]]:.3f} and {points[ends[1]]:.3f})"
+        )
+    low, high = next((a, b) for a, b in pairwise(sorted(points)) if phases[a] != phases[b])
+    low_is_ordered = phases[low]
+    while high - low > resolution and low < (middle := (low + high) / 2) < high:
+        points[middle] = final_x(middle)
+        if is_ordered(points[middle], ground_states) == low_is_ordered:
+            low = middle
+        else:
+            high = middle
+    return low, high, dict(sorted(points.items()))

@@ -1,0 +1,154 @@
+"""Start the ranks, bind each to its device, and give it its share of cores and memory."""
+
+import importlib.util
+import logging
+import os
+import socket
+import sys
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from hpctrg.errors import HpctrgError, JobError
+from hpctrg.platform import gpu, host
+from hpctrg.platform.arrays import Arrays
+from hpctrg.platform.ranks import Ranks
+
+log = logging.getLogger(__name__)
+
+# SLURM_NTASKS is not among these: it describes the allocation, not what was started.
+_SIZE_VARIABLES = (
+    "OMPI_COMM_WORLD_SIZE",
+    "PMI_SIZE",
+    "MV2_COMM_WORLD_SIZE",
+    "SLURM_STEP_NUM_TASKS",
+)
+_RANK_VARIABLES = ("PMIX_RANK", "PMI_RANK", "PALS_RANKID", "ALPS_APP_PE")
+_LOCAL_RANK_VARIABLES = ("OMPI_COMM_WORLD_LOCAL_RANK", "MV2_COMM_WORLD_LOCAL_RANK")
+
+
+def _first_number(names: tuple[str, ...]) -> tuple[str, int] | None:
+    found = ((name, os.environ.get(name, "")) for name in names)
+    return next(((name, int(value)) for name, value in found if value.isdigit()), None)
+
+
+def start_ranks(comm: Any = None, bind_early: bool = False) -> Ranks:
+    """MPI starts only under a launcher, so one process needs no MPI library."""
+    launched = _first_number(_SIZE_VARIABLES)
+    several = launched[1] > 1 if launched else _first_number(_RANK_VARIABLES) is not None
+    if comm is None and not several and not _mpi_is_running():
+        return Ranks(Arrays())
+    if bind_early and (local := _first_number(_LOCAL_RANK_VARIABLES)):
+        with suppress(JobError):  # Open MPI wants the device chosen first; errors come later
+            gpu.bind(local[1])
+    try:
+        from hpctrg.platform.mpi import MpiRanks
+    except (ImportError, RuntimeError) as error:
+        raise JobError(
+            f"several tasks were started, but no MPI library loads ({str(error).splitlines()[0]}). "
+            "Load the site's MPI module, or on a laptop install the `local` extra."
+        ) from error
+    ranks = MpiRanks(Arrays(), comm)
+    if comm is None and launched and launched[1] > 1 and ranks.size == 1:
+        raise JobError(
+            f"{launched[0]} is {launched[1]}, but this task is rank 0 of 1: the launcher does not "
+            f"match {ranks.library}. Use `srun --mpi=pmi2` for MPICH, `srun --mpi=pmix` for Open "
+            "MPI (see `srun --mpi=list`), or that library's own mpirun."
+        )
+    return ranks
+
+
+def _mpi_is_running() -> bool:
+    module = sys.modules.get("mpi4py.MPI")
+    return module is not None and module.Is_initialized() and not module.Is_finalized()
+
+
+@contextmanager
+def leaving_together(ranks: Ranks) -> Iterator[None]:
+    """An error that only some ranks know of ends all of them, or the others would wait for ever."""
+    try:
+        yield
+    except GeneratorExit:
+        raise
+    except BaseException as error:
+        foreseen = isinstance(error, HpctrgError)
+        if ranks.size > 1 and not getattr(error, "shared", False):
+            text = f"{error}\n" if foreseen else traceback.format_exc()
+            sys.stderr.write(f"hpctrg: error on rank {ranks.rank}: {text}")
+            ranks.abort(getattr(error, "status", 1) if foreseen else 1)
+        raise
+
+
+@dataclass(frozen=True)
+class Seat:
+    """Where one rank runs."""
+
+    host: str
+    cores: set[int]
+    device: str | None
+    free_memory: int
+
+
+@dataclass(frozen=True)
+class Platform:
+    arrays: Arrays
+    ranks: Ranks
+    seats: list[Seat]
+    threads: int | None
+
+    @property
+    def memory(self) -> int:
+        """The bytes that every rank can count on."""
+        places = [(seat.host, seat.device) for seat in self.seats]
+        return min(
+            s.free_memory // places.count(p) for s, p in zip(self.seats, places, strict=True)
+        )
+
+    def describe(self) -> str:
+        threads = f", {self.threads} BLAS thread{'s' * (self.threads > 1)}" if self.threads else ""
+        if self.ranks.size == 1:
+            return f"one process on {self.arrays.name}{threads}"
+        return f"{self.ranks.size} ranks on {self.arrays.name}{threads} each ({self.ranks.library})"
+
+
+@contextmanager
+def open_platform(ranks: Ranks, backend: str, gpu_aware: bool = False) -> Iterator[Platform]:
+    if backend == "auto":
+        backend = "cupy" if all(ranks.collect(_has_gpu())) else "numpy"
+    arrays = ranks.together(
+        lambda: gpu.GpuArrays(ranks.local_rank) if backend == "cupy" else Arrays()
+    )
+    ranks.arrays, ranks.gpu_aware = arrays, gpu_aware and backend == "cupy"
+    if isinstance(arrays, gpu.GpuArrays):
+        device, free = str(arrays.device.pci_bus_id), arrays.free_memory()
+    else:
+        device, free = None, int(0.9 * host.node_memory())
+    seat = Seat(socket.gethostname(), host.cores(), device, free)
+    seats = ranks.collect(seat)
+    sharing = [
+        n for n, other in enumerate(seats) if (other.host, other.device) == (seat.host, device)
+    ]
+    if device and len(sharing) > 1 and sharing[0] == ranks.rank:
+        log.warning(
+            "ranks %s share GPU %s on %s, and with it its memory and speed; start one rank per GPU",
+            ", ".join(map(str, sharing)), device, seat.host,
+        )  # fmt: skip
+    on_node = [other.cores for other in seats if other.host == seat.host]
+    threads = None if host.user_set_threads() else host.thread_count(seat.cores, on_node)
+    with threadpool_limits(threads, "blas"):
+        yield Platform(arrays, ranks, seats, threads)
+
+
+def _has_gpu() -> bool:
+    granted = os.environ.get("CUDA_VISIBLE_DEVICES", "") not in ("", "-1", "NoDevFiles")
+    if "cupy" not in sys.modules and importlib.util.find_spec("cupy") is None and not granted:
+        return False
+    try:
+        return gpu.device_count() > 0
+    except JobError as error:
+        log.log(logging.WARNING if granted else logging.INFO, "%s; running on NumPy", error)
+        return False
