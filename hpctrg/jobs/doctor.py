@@ -14,7 +14,7 @@ from hpctrg.platform.machine import Machine
 _BETA = 0.2
 _JOB = {
     "model": {"name": "ising", "dim": 4, "beta": _BETA},
-    "method": {"name": "triad", "bond_dim": 8},
+    "method": {"name": "triad", "bond_dim": 16},
     "lattice": {"steps": 2},
 }
 # On 2x2x1x1 the spins form a ring of four double bonds, and each has two bonds to itself.

@@ -61,10 +61,7 @@ def build(site: Pair, machine: Machine, modulus: int, mirror: bool) -> FirstSite
 
 
 def _regrouped(leg: Leg, modulus: int) -> tuple[Leg, np.ndarray]:
-    """The leg under a subgroup, and the old position of each of its states."""
-    charges = leg.charges % modulus
-    sizes = dict(zip(*np.unique(charges, return_counts=True), strict=True))
-    return Leg.of(sizes, leg.flow, modulus), np.argsort(charges, kind="stable")
+    return Leg.sorting(leg.charges, leg.flow, modulus)
 
 
 def _slices(half: Half, machine: Machine, modulus: int) -> Tensor:

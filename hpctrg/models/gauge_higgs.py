@@ -1,9 +1,9 @@
 """Z_N links in unitary gauge: S = -beta sum Re U_p - (eta/2) sum (e^(+mu_nu) U + e^(-mu_nu) U*).
 
-Each plaquette is expanded in characters, with a flux n_(nu mu) = -n_(mu nu). A site owns its d links
-and the plaquettes that start at it. Its leg mu carries the fluxes n_(nu mu) for all nu but mu, and
-the sum over link nu leaves a real weight L(k) of the net flux k around that link. The inner line
-holds what the backward legs add to each k.
+Each plaquette is expanded in characters, with a flux n_(nu mu) = -n_(mu nu). A site owns its d
+links and the plaquettes that start at it. Its leg mu carries the fluxes n_(nu mu) for all nu but
+mu, and the sum over link nu leaves a real weight L(k) of the net flux k around that link. The inner
+line holds what the backward legs add to each k.
 """
 
 import itertools
@@ -14,11 +14,12 @@ from pydantic import Field, model_validator
 
 from hpctrg.models.halves import Pair
 from hpctrg.models.model import Insertion, Model, Response
-from hpctrg.models.network_half import Network
-from hpctrg.tensors import Diagonal
+from hpctrg.models.product_half import Product
+from hpctrg.tensors import Diagonal, Leg
 from hpctrg.values import KeyProblem, Real, Whole
 
-MOST_STATES = {2: 64, 3: 8, 4: 4}
+#: By dimension. Building the first tensor takes matrices with N^max(d, d(d-1)/2) rows.
+MOST_STATES = {2: 48, 3: 12, 4: 4}
 
 
 class GaugeHiggs(Model):
@@ -30,65 +31,64 @@ class GaugeHiggs(Model):
     @model_validator(mode="after")
     def _fits(self) -> "GaugeHiggs":
         if self.states > MOST_STATES[self.dim]:
-            raise KeyProblem(
-                "states", f"is at most {MOST_STATES[self.dim]} in {self.dim} dimensions"
-            )
+            raise KeyProblem("states", f"is at most {MOST_STATES[self.dim]} in {self.dim}D")
         return self
 
     def site(self) -> Pair:
         return self.impurity("")
 
+    def _tuples(self, length: int) -> np.ndarray:
+        return np.array(list(itertools.product(range(self.states), repeat=length)))
+
     def _characters(self, exponent: np.ndarray, factor: np.ndarray | int = 1) -> np.ndarray:
-        """sum_U factor exp(exponent) U^k, less the largest exponent."""
-        weight = factor * np.exp(exponent - exponent.real.max())
-        return np.asarray(self.states * np.fft.ifft(weight).real)
+        """The mean over U of factor exp(exponent) U^k, less the largest exponent."""
+        mean = np.fft.ifft(factor * np.exp(exponent - exponent.real.max())).real
+        return np.where(abs(mean) > 1e-15 * abs(mean).max(), mean, 0)
 
     def impurity(self, name: str) -> Pair:
         size, axes = self.states, range(self.dim)
-        u, flux = np.exp(2j * np.pi * np.arange(size) / size), np.arange(size)
-        planes = list(itertools.combinations(axes, 2))
-        legs = [[f"n{nu}{mu}" for nu in axes if nu != mu] for mu in axes]
-        around = [[f"n{nu}{mu}" for mu in axes if nu != mu] for nu in axes]
-        inner = [f"k{nu}" for nu in axes]
-        net = np.subtract.outer(np.indices([size] * (self.dim - 1)).sum(axis=0), flux) % size
-
-        # A plaquette's weight c is shared out among the four legs that carry its flux.
-        c = self._characters(self.beta * u.real) / size
-        c[abs(c) < 1e-15] = 0
-        quarter, opposite = abs(c) ** 0.25, np.eye(size)[-flux]
-        owned = np.sign(c) * quarter**2
-        forward = [(owned * opposite, [f"n{nu}{mu}", f"n{mu}{nu}"]) for mu, nu in planes]
-        if name == "plaquette":  # a sum over the plane in which it is measured
-            measured = self._characters(self.beta * u.real, u.real) / size
-            measured = measured / np.where(c, quarter**2, np.inf) * opposite
-            for n, (plain, labels) in enumerate(forward):
-                choices = [measured if plane == n else plain for plane in range(len(planes))]
-                forward[n] = np.stack(choices), ["plane", *labels]
-        log_scale = len(planes) * float((self.beta * u.real).max())
-        backward = []
-        for nu in axes:
-            along = np.exp(self.mu if nu == self.dim - 1 else 0.0)
-            exponent = self.eta / 2 * (along * u + u.conj() / along)
-            counted = name == "number_density" and nu == self.dim - 1
-            link = self._characters(
-                exponent, self.eta / 2 * (along * u - u.conj() / along) if counted else 1
-            )
-            forward.append((link[net] / size, [*around[nu], inner[nu]]))
-            on_legs = quarter[np.indices([size] * (self.dim - 1))].prod(axis=0)
-            backward.append(((net == 0) * on_legs[..., None], [*around[nu], inner[nu]]))
-            log_scale += float(exponent.real.max()) + np.log(size)
-
+        u = np.exp(2j * np.pi * np.arange(size) / size)
         # Without the Higgs term, multiplying all links by one element of Z_N is a symmetry.
-        modulus, groups = 1 if self.eta else size, [*legs, inner]
-        charges = [np.indices([size] * len(group)).sum(axis=0) for group in groups]
-        first = Network.of(forward, groups, charges, 1, modulus)
-        second = Network.of(backward, groups, charges, -1, modulus)
-        return Pair(first, second, Diagonal.ones(first.legs[-1]), log_scale)
+        modulus = 1 if self.eta else size
+        on_leg, on_inner = self._tuples(self.dim - 1), self._tuples(self.dim)
+        leg, order = Leg.sorting(on_leg.sum(axis=1), 1, modulus)
+        inner, inner_order = Leg.sorting(on_inner.sum(axis=1), -1, modulus)
+        on_leg, k = on_leg[order], on_inner[inner_order]
+
+        # Forward: a sum over the fluxes of the site's own plaquettes. A plaquette's weight c is
+        # shared out among the four legs that carry its flux.
+        upper, lower = np.triu_indices(self.dim, 1)
+        own = self._tuples(len(upper))
+        n = np.zeros((len(own), self.dim, self.dim), int)
+        n[:, upper, lower], n[:, lower, upper] = own, -own % size
+        c = self._characters(self.beta * u.real)
+        weight = (np.sign(c) * abs(c) ** 0.5)[own].prod(axis=1, keepdims=True)
+        if name == "plaquette":
+            ratio = self._characters(self.beta * u.real, u.real) / np.where(c, c, np.inf)
+            weight = weight * ratio[own].mean(axis=1, keepdims=True)
+        log_scale = len(upper) * float((self.beta * u.real).max())
+        for nu in axes:
+            along = np.exp(self.mu * (nu == self.dim - 1))
+            ahead, behind = self.eta / 2 * along * u, self.eta / 2 / along * u.conj()
+            counted = name == "number_density" and nu == self.dim - 1
+            link = self._characters(ahead + behind, ahead - behind if counted else 1)
+            weight = weight * link[np.subtract.outer(n[:, nu].sum(axis=1), k[:, nu]) % size]
+            log_scale += float((ahead + behind).real.max() + np.log(size))
+        carried = [np.delete(n[:, :, mu], mu, axis=1) for mu in axes]
+        f = tuple(1.0 * (fluxes[:, None] == on_leg).all(axis=2) for fluxes in carried)
+        forward = Product((*[leg] * self.dim, inner), 0, f, _by_charge(weight, inner))
+
+        # Backward: the condition on k, as a sum over Fourier modes.
+        quarter = (abs(c) ** 0.25)[on_leg].prod(axis=1)
+        b = tuple(quarter * u[np.delete(k, mu, axis=1) @ on_leg.T % size] for mu in axes)
+        modes = _by_charge(u[-(k @ k.T) % size] / len(k), inner)
+        backward = Product((*[leg.dual] * self.dim, inner.dual), 0, b, modes, is_real=True)
+        return Pair(forward, backward, Diagonal.ones(inner), log_scale)
 
     def insertions(self) -> dict[str, list[Insertion]]:
         found = {"number_density": [Insertion(1.0, "number_density")] if self.eta else []}
         if abs(self.beta) >= 1e-3:  # below, the legs have no weight on the flux that it needs
-            found["plaquette"] = [Insertion(2 / (self.dim * (self.dim - 1)), "plaquette")]
+            found["plaquette"] = [Insertion(1.0, "plaquette")]
         return found
 
     def responses(self) -> dict[str, Response]:
@@ -96,3 +96,7 @@ class GaugeHiggs(Model):
             "plaquette": Response("beta", 1, 2 / (self.dim * (self.dim - 1)), 2e-4),
             "number_density": Response("mu", 1, 1.0, 2e-4),
         }
+
+
+def _by_charge(matrix: np.ndarray, leg: Leg) -> dict[int, np.ndarray]:
+    return {q: matrix[:, at] for q, at in leg.slices.items()}

@@ -1,4 +1,4 @@
-"""The halves of a model whose field lives on the sites and couples along the bonds."""
+"""A half that is a sum of products over its legs, as when a field on the sites couples along bonds."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -22,10 +22,15 @@ class Product(Half):
 
     f: tuple[np.ndarray, ...]
     inner: dict[int, np.ndarray]
+    #: The sum over r is real although its terms are not.
+    is_real: bool = False
 
     @property
     def is_complex(self) -> bool:
-        return any(map(np.iscomplexobj, (*self.f, *self.inner.values())))
+        return not self.is_real and any(map(np.iscomplexobj, (*self.f, *self.inner.values())))
+
+    def _cast(self, array: np.ndarray) -> np.ndarray:
+        return array.real if self.is_real else array
 
     def _total(self, q: int) -> int:
         """The summed charge of the legs that goes with charge q on the inner line."""
@@ -42,7 +47,7 @@ class Product(Half):
             spectra.append(by_charge)
         if modulus <= 8:  # a direct sum keeps the relative accuracy of faint sectors
             return reduce(_convolve, spectra)
-        if self.is_complex:
+        if any(map(np.iscomplexobj, spectra)):
             return np.fft.ifft(
                 reduce(np.multiply, (np.fft.fft(s, axis=0) for s in spectra)), axis=0
             )
@@ -55,14 +60,17 @@ class Product(Half):
         if axis == dim:
             sectors = {q: p.T @ closed[self._total(q)] @ p.conj() for q, p in self.inner.items()}
         else:
-            metrics = np.stack([p @ p.conj().T for p in self.inner.values()])
-            totals = np.array([self._total(q) for q in self.inner])
+            present = {self._total(q): p for q, p in self.inner.items() if p.any()}
+            metrics = {total: p @ p.conj().T for total, p in present.items()}
             sectors = {}
             for q, at in leg.slices.items():
-                rest = (metrics * closed[(totals - leg.flow * q) % leg.modulus]).sum(axis=0)
+                others = (closed[(total - leg.flow * q) % leg.modulus] for total in metrics)
+                rest = sum(map(np.multiply, metrics.values(), others), np.zeros(closed.shape[1:]))
                 sectors[q] = self.f[axis][:, at].T @ rest @ self.f[axis][:, at].conj()
         dtype = host.dtype(self.is_complex)
-        by_row = {leg.flow * q % leg.modulus: m.astype(dtype) for q, m in sectors.items()}
+        by_row = {
+            leg.flow * q % leg.modulus: self._cast(m).astype(dtype) for q, m in sectors.items()
+        }
         return Tensor.of(
             host, Blocks(host.arrays, (leg, leg.dual), 0, dtype, split=1, sectors=by_row)
         )
@@ -85,7 +93,7 @@ class Product(Half):
             tuple(leg.dual for leg in self.legs),
             {q: p.conj() for q, p in self.inner.items()},
         )
-        return Product(legs, -self.charge, tuple(f.conj() for f in self.f), inner)
+        return Product(legs, -self.charge, tuple(f.conj() for f in self.f), inner, self.is_real)
 
     def slab(self, state: int) -> np.ndarray:
         """Elements that break the charge are left in; only allowed blocks are ever read."""
@@ -93,11 +101,11 @@ class Product(Half):
         for f in self.f[:-1]:
             product = (product[:, :, None] * f[:, None, :]).reshape(len(f), -1)
         inner = np.hstack([self.inner[q] for q, _ in self.legs[-1].sectors])
-        return (product.T @ inner).reshape(*(f.shape[1] for f in self.f[:-1]), -1)
+        return self._cast(product.T @ inner).reshape(*(f.shape[1] for f in self.f[:-1]), -1)
 
 
 def _convolve(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    return np.sum([np.roll(a, shift, axis=0) * b[shift] for shift in range(len(b))], axis=0)
+    return reduce(np.add, (np.roll(a, shift, axis=0) * b[shift] for shift in range(len(b))))
 
 
 def product_site(
@@ -116,9 +124,8 @@ def product_site(
     legs:    the real matrices f_mu, whose columns have `charges`.
     An impurity carries a `charge`, an `insertion`[r], or a factor `on_last_axis`[i_d].
     """
-    q = np.zeros(legs[0].shape[1], int) if charges is None else np.asarray(charges) % modulus
-    order = np.argsort(q, kind="stable")
-    leg = Leg.of(dict(zip(*np.unique(q, return_counts=True), strict=True)), 1, modulus)
+    q = np.zeros(legs[0].shape[1], int) if charges is None else np.asarray(charges)
+    leg, order = Leg.sorting(q, 1, modulus)
     totals = {0}
     for _ in legs:
         totals = {(total + own) % modulus for total in totals for own, _ in leg.sectors}

@@ -10,10 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hpctrg.errors import JobError
+from hpctrg.models.dense_half import Dense
 from hpctrg.models.halves import Pair
-from hpctrg.models.network_half import Network
 from hpctrg.platform.arrays import host_eigh, host_svd
-from hpctrg.tensors import Diagonal
+from hpctrg.tensors import Diagonal, Leg
+from hpctrg.tensors.legs import duals
 
 #: One charge sector of the matrix T[(i..), (j..)], as left @ diag(signs) @ right.T.
 _Sector = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -118,16 +119,11 @@ class SiteTensor:
         inner = np.concatenate([np.full(len(s), q) for q, (_, s, _) in sectors.items()])
         for q, (left, _, right) in sectors.items():
             halves[np.ix_((0, 1), totals == q, inner == q)] = left, right
-        labels = [f"x{n}" for n in range(len(dims) + 1)]
+        legs, orders = zip(*(Leg.sorting(q, 1, modulus) for q in charges), strict=True)
+        legs = (*legs, Leg.sorting(inner, -1, modulus)[0])
         forward, backward = (
-            Network.of(
-                [(half.reshape(*dims, -1), labels)],
-                [[label] for label in labels],
-                [*charges, inner],
-                flow,
-                modulus,
-            )
-            for half, flow in zip(halves, (1, -1), strict=True)
+            Dense(these, 0, half.reshape(*dims, -1)[np.ix_(*orders)])
+            for half, these in zip(halves, (legs, duals(legs)), strict=True)
         )
         signs = Diagonal(forward.legs[-1], np.concatenate([s for _, s, _ in sectors.values()]))
         return Pair(forward, None if mirrored else backward, signs, log_scale)

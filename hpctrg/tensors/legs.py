@@ -26,6 +26,13 @@ class Leg(NamedTuple):
     def of(cls, sizes: Mapping[int, int], flow: int, modulus: int) -> "Leg":
         return cls(tuple(sorted((int(q), int(n)) for q, n in sizes.items() if n)), flow, modulus)
 
+    @classmethod
+    def sorting(cls, charges: np.ndarray, flow: int, modulus: int) -> tuple["Leg", np.ndarray]:
+        """The leg of states with these charges, and the old position of each of its states."""
+        charges = charges % modulus
+        sizes = dict(zip(*np.unique(charges, return_counts=True), strict=True))
+        return cls.of(sizes, flow, modulus), np.argsort(charges, kind="stable")
+
     @property
     def dim(self) -> int:
         return sum(n for _, n in self.sectors)

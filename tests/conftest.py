@@ -1,0 +1,103 @@
+import functools
+import os
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+# Tests run side by side, and so do their ranks.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+from support import STAND_IN, launcher
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--backend",
+        choices=["numpy", "stand-in", "cupy"],
+        default="numpy",
+        help="what `backend: auto` means in this run of the suite",
+    )
+    parser.addoption(
+        "--no-skips", action="store_true", help="fail if any test but a GPU's is skipped"
+    )
+
+
+@functools.cache
+def has_gpu():
+    probe = "import cupy; assert cupy.cuda.runtime.getDeviceCount()"
+    return subprocess.run([sys.executable, "-c", probe], capture_output=True).returncode == 0
+
+
+@functools.cache
+def has_slurm():
+    return bool(shutil.which("sbatch") and os.environ.get("HPCTRG_TEST_SLURM"))
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("gpu") and not has_gpu():
+        pytest.skip("no CUDA device")
+    if item.get_closest_marker("mpi") and launcher() is None:
+        pytest.skip("no mpiexec")
+    if item.get_closest_marker("slurm") and not has_slurm():
+        pytest.skip("no Slurm to submit to: run the tests under tests/local-slurm.sh")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    report = yield
+    if report.skipped and item.config.getoption("no_skips") and not item.get_closest_marker("gpu"):
+        report.outcome, report.longrepr = "failed", f"skipped: {report.longrepr}"
+    return report
+
+
+def pytest_generate_tests(metafunc):
+    """A test marked `on_device` runs again under the `gpu` marker."""
+    if metafunc.definition.get_closest_marker("on_device"):
+        choices = [
+            pytest.param(None, id="default"),
+            pytest.param("cupy", marks=pytest.mark.gpu, id="gpu"),
+        ]
+        metafunc.parametrize("backend", choices, indirect=True)
+
+
+def use_stand_in(monkeypatch):
+    monkeypatch.syspath_prepend(STAND_IN)
+    monkeypatch.setenv("PYTHONPATH", str(STAND_IN))
+    for name in ("cupy", "cupyx"):
+        monkeypatch.delitem(sys.modules, name, raising=False)
+    import cupy
+    import cupyx  # noqa: F401
+
+    return cupy
+
+
+@pytest.fixture(autouse=True)
+def backend(request, monkeypatch, tmp_path):
+    """Each test has its own working directory, and the backend that the run asks for."""
+    monkeypatch.chdir(tmp_path)
+    name = getattr(request, "param", None) or request.config.getoption("backend")
+    if name == "stand-in":
+        use_stand_in(monkeypatch)
+    elif name == "numpy":
+        monkeypatch.setattr("hpctrg.platform.launch._has_gpu", lambda: False)
+        monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
+    yield name
+    if getattr(sys.modules.get("cupy"), "__version__", "") == "stand-in":
+        del sys.modules["cupy"], sys.modules["cupyx"]
+
+
+@pytest.fixture
+def stand_in(monkeypatch):
+    return use_stand_in(monkeypatch)
+
+
+@pytest.fixture
+def machine(backend):
+    from hpctrg.platform.launch import open_platform, start_ranks
+    from hpctrg.platform.machine import Machine
+
+    with open_platform(start_ranks(), "auto") as where:
+        assert where.arrays.name == ("numpy" if backend == "numpy" else "cupy")
+        yield Machine(where.arrays, where.ranks)

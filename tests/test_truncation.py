@@ -1,0 +1,59 @@
+"""Properties of the truncation rule, and of how legs are shared out."""
+
+import numpy as np
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from hpctrg.platform.machine import Machine
+from hpctrg.tensors.legs import Leg, share, tiles
+from hpctrg.tensors.truncation import truncate
+
+quick = settings(max_examples=150, deadline=None, derandomize=True, database=None)
+HOST = Machine.host()
+levels = st.lists(st.sampled_from([1.0, -1.0, 0.5, 0.25, -0.25, 0.01]), min_size=1, max_size=8)
+legs = st.lists(st.integers(1, 9), min_size=1, max_size=4).map(
+    lambda sizes: Leg.of(dict(enumerate(sizes)), 1, len(sizes))
+)
+
+
+@quick
+@given(st.lists(levels, min_size=1, max_size=3), st.integers(1, 12))
+def test_multiplets_stay_whole_across_sectors(sectors, keep):
+    rng = np.random.default_rng(keep)
+    spectra = {
+        q: np.array(v) * (1 + 1e-10 * rng.normal(size=len(v))) for q, v in enumerate(sectors)
+    }
+    positions, discarded = truncate(spectra, keep, HOST)
+    kept = [abs(sectors[q][n]) for q, at in positions.items() for n in at]
+    everything = sorted((abs(v) for values in sectors for v in values), reverse=True)
+    dropped = everything[len(kept) :]
+    assert sorted(kept, reverse=True) == everything[: len(kept)] != []
+    assert len(kept) <= keep or len(set(kept)) == 1
+    if dropped:
+        assert dropped[0] < min(kept)
+        assert len(kept) + dropped.count(dropped[0]) > keep
+    assert np.isclose(discarded, np.sum(np.square(dropped)) / np.sum(np.square(everything)))
+
+
+def test_round_off_is_dropped_and_something_always_stays():
+    assert truncate({0: np.array([1, 1e-3, 1e-15])}, 3, HOST).positions[0].tolist() == [0, 1]
+    assert truncate({0: np.zeros(3)}, 2, HOST).positions[0].tolist() == [0]
+
+
+def test_a_flat_spectrum_cannot_grow_without_bound(caplog):
+    assert len(truncate({0: np.ones(100)}, 4, HOST).positions[0]) == 4
+    assert "depends on the seed" in caplog.text
+
+
+def states(spans):
+    return sorted((q, n) for span in spans for q, start, stop in span for n in range(start, stop))
+
+
+@quick
+@given(legs, st.integers(1, 40))
+def test_shares_and_tiles_cover_a_leg_once_and_evenly(leg, count):
+    shares = [share(leg, rank, count) for rank in range(count)]
+    sizes = [leg.part(span).dim for span in shares]
+    assert states(shares) == states(tiles(leg.span, count)) == states([leg.span])
+    assert max(sizes) == sizes[0] <= min(sizes) + 1
+    assert all(leg.part(span).dim <= count for span in tiles(leg.span, count))
