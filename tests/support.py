@@ -107,7 +107,7 @@ def run(*args, **more):
 
 
 def write_job(*args, path="job.yaml", **more):
-    Path(path).write_text(yaml.safe_dump(job(*args, **{"output": "out"} | more)))
+    Path(path).write_text(yaml.safe_dump(job(*args, **{"output": "out"} | more), sort_keys=False))
     return path
 
 

@@ -64,7 +64,7 @@ def test_a_large_first_tensor_is_compressed_and_says_by_how_much():
     tensor = exact.random_tensor((6, 6), 0, rank=1) + 1e-3 * exact.random_tensor((6, 6), 1)
     result = run(custom(tensor), "atrg", 3, (2, 2))
     assert 0 < result.first_discarded_weight < 1e-3
-    assert_exact(result, tensor, (2, 2), tolerance=1e-3)
+    assert_exact(result, tensor, (2, 2), tolerance=5 * result.first_discarded_weight**0.5)
 
 
 def spoilt(index, value):

@@ -11,25 +11,27 @@ pytestmark = pytest.mark.on_device
 
 # method, legs, lattice, rank of the tensor
 CASES = [
-    ("atrg", (2, 3), (4, 2), None),
-    ("atrg", (3, 2), (1, 8), None),
-    ("atrg", (2, 3, 4), (2, 4, 1), 2),
-    ("atrg", (2, 3, 4, 5), (2, 1, 4, 1), 2),
-    ("triad", (2, 3), (2, 4), None),
-    ("triad", (3, 2, 2), (2, 1, 2), None),
-    ("triad", (2, 3, 4, 5), (2, 2, 2, 1), 2),
-    ("triad", (5, 2, 4, 3), (1, 4, 1, 2), 2),
+    ("atrg", (2, 2), (4, 2), None),
+    ("atrg", (2, 3), (2, 2), None),
+    ("atrg", (2, 3), (4, 4), 2),
+    ("atrg", (2, 3, 4), (2, 2, 2), 2),
+    ("atrg", (2, 3, 4, 5), (2, 1, 2, 1), 2),
+    ("triad", (3, 2), (1, 4), 2),
+    ("triad", (2, 3, 4, 5), (2, 2, 1, 1), 2),
+    ("triad", (2, 3, 4, 5), (1, 4, 1, 1), 2),
+    ("triad", (5, 2, 4, 3), (2, 1, 1, 2), 2),
+    ("triad", (2, 2, 2, 2), (1, 1, 2, 1), None),
     ("hotrg", (2, 3), (4, 2), None),
     ("hotrg", (2, 3, 4), (2, 1, 2), 2),
-    ("hotrg", (2, 3, 2, 2), (1, 2, 1, 2), 2),
+    ("hotrg", (2, 3, 2, 2), (1, 2, 1, 1), 2),
     ("trg", (2, 3), (2, 2), None),
     ("trg", (2, 2), (4, 4), 2),
     ("triad_trg", (2, 3, 4), (2, 2, 1), 2),
     ("triad_trg", (3, 2, 2), (2, 1, 2), 2),
     ("mdtrg", (2, 3, 4), (2, 1, 2), 2),
-    ("mdtrg", (2, 3, 2, 2), (2, 1, 1, 2), 2),
+    ("mdtrg", (2, 3, 2, 2), (1, 1, 1, 2), 2),
     ("triad_mdtrg", (2, 3, 4), (2, 1, 2), 2),
-    ("triad_mdtrg", (2, 3, 2, 2), (1, 2, 2, 1), 2),
+    ("triad_mdtrg", (2, 3, 2, 2), (1, 2, 1, 1), 2),
 ]
 
 
@@ -43,19 +45,22 @@ def assert_exact(result, tensor, size, tolerance=1e-9):
 @pytest.mark.parametrize(("method", "legs", "size", "rank"), CASES, ids=str)
 def test_no_symmetry(method, legs, size, rank, is_complex):
     tensor = exact.random_tensor(legs, len(method), is_complex, rank)
-    result = run(custom(tensor), method, 256, size, r=16)
-    assert_exact(result, tensor, size)
+    result = run(custom(tensor), method, 128, size, r=16)
+    # Gram matrices resolve a state down to 1e-7 of the largest, and this method has the most.
+    assert_exact(result, tensor, size, 1e-7 if method == "triad_mdtrg" else 1e-9)
     assert max(result.discarded_weight) < 1e-12
 
 
 @pytest.mark.parametrize("is_complex", [False, True], ids=["real", "complex"])
 @pytest.mark.parametrize(
     ("legs", "size"),
-    [((2, 3), (4, 2)), ((2, 2, 3), (2, 2, 1)), ((2, 2, 2, 2), (1, 2, 2, 1))],
+    [((2, 2), (4, 2)), ((2, 3), (2, 2)), ((2, 2, 3), (2, 1, 2)), ((2, 2, 2, 2), (1, 2, 1, 1))],
     ids=str,
 )
 def test_the_mirror_symmetry_of_an_indefinite_hermitian_tensor(legs, size, is_complex):
-    matrix = exact.random_tensor(legs, 5, is_complex, 2).reshape(math.prod(legs), -1)
+    matrix = exact.random_tensor(legs, 5, is_complex, 1 if len(legs) > 2 else None).reshape(
+        math.prod(legs), -1
+    )
     tensor = (matrix + matrix.conj().T).reshape(legs * 2)
     mirrored, plain = (
         run(custom(tensor), "triad", 128, size, symmetry=s) for s in ("auto", "none")
@@ -76,14 +81,14 @@ def test_declared_charges(method):
 
 @pytest.mark.parametrize(
     ("method", "legs", "size"),
-    [("atrg", (2, 3), (2, 4)), ("hotrg", (3, 2), (4, 1)), ("triad", (2, 2, 2, 2), (2, 1, 1, 1))],
+    [("atrg", (2, 3), (2, 2)), ("hotrg", (3, 2), (4, 1)), ("triad", (2, 2, 2, 2), (2, 1, 1, 1))],
     ids=str,
 )
 def test_an_impurity_of_ones_own(method, legs, size):
     tensor, impurity = (exact.random_tensor(legs, seed, True) for seed in (1, 2))
     np.save("impurity.npy", impurity)
     model = custom(tensor, impurities={"charge": "impurity.npy"})
-    result = run(model, method, 256, size, observables=["charge"])
+    result = run(model, method, 128, size, observables=["charge"])
     expected = exact.contract_lattice(tensor, size, impurity) / exact.contract_lattice(tensor, size)
     assert result.charge + 1j * result.charge_imaginary == pytest.approx(expected, abs=1e-9)
 

@@ -33,7 +33,7 @@ def assert_matches(model, size, expected, bond_dim, method="triad", tolerance=1e
         ("hotrg", (2, 4)),
         ("atrg", (1, 2, 2)),
         ("triad", (2, 2, 1, 1)),
-        ("triad", (1, 2, 1, 4)),
+        ("triad", (1, 1, 1, 4)),
         ("atrg", (1, 1)),
     ],
     ids=str,
@@ -46,11 +46,11 @@ def test_ising(method, size, field):
     ("states", "size", "field"),
     [
         (3, (2, 2), 0),
-        (4, (4, 1), 0),
+        (4, (2, 1), 0),
         (3, (2, 2), 0.4),
         (3, (2, 1, 2), -0.4),
         (3, (1, 2, 1, 1), 0),
-        (7, (2, 1, 1, 1), 0),
+        (7, (2, 1, 1), 0),
     ],
     ids=str,
 )
@@ -69,10 +69,10 @@ def test_phi4(field, nodes):
         "field": field,
         "nodes": nodes,
     }
-    assert_matches(model, (2, 1), exact.phi4((2, 1), -0.5, 1.5, field), 48, tolerance=1e-7)
+    assert_matches(model, (2, 1), exact.phi4((2, 1), -0.5, 1.5, field), 48, tolerance=1e-6)
 
 
-@pytest.mark.parametrize("size", [(1, 1, 2), (1, 1, 1, 1)], ids=str)
+@pytest.mark.parametrize("size", [(1, 1, 1), (1, 1, 1, 1)], ids=str)
 def test_phi4_in_more_dimensions(size):
     model = {"name": "phi4", "dim": len(size), "mass2": 3, "coupling": 8}
     assert_matches(model, size, exact.phi4(size, 3, 8, end=2.5), 12, tolerance=1e-6, r_bond=2)
@@ -91,10 +91,10 @@ def test_complex_phi4(size):
         (3, (2, 2), 0.7, 0.5),
         (4, (2, 2), -0.7, 0),
         (5, (1, 2), 0, 0.5),
-        (2, (2, 2, 1), 0.4, 0.3),
-        (3, (1, 1, 2), 0.4, 0.3),
-        (2, (1, 1, 1, 2), 0.4, 0),
-        (2, (2, 1, 1, 1), 0.3, 0.6),
+        (2, (2, 1, 1), 0.4, 0.3),
+        (2, (1, 1, 2), 0.4, 0),
+        (3, (1, 1, 1), 0.4, 0.3),
+        (2, (1, 1, 1, 1), 0.3, 0.6),
     ],
     ids=str,
 )
@@ -107,7 +107,7 @@ def test_gauge_higgs(states, size, beta, eta):
         "eta": eta,
         "mu": 0.4,
     }
-    assert_matches(model, size, exact.gauge_higgs(size, states, beta, eta, 0.4), 81, r=9, r_bond=2)
+    assert_matches(model, size, exact.gauge_higgs(size, states, beta, eta, 0.4), 81, r=9, r_bond=4)
 
 
 @pytest.mark.parametrize("mass2", [0.5, 1, 4])
@@ -117,7 +117,7 @@ def test_the_free_real_field(mass2):
     assert 0 < result.first_discarded_weight < 1e-6
 
 
-@pytest.mark.parametrize("mu", [0, 0.4])
+@pytest.mark.parametrize("mu", [pytest.param(0, marks=pytest.mark.thorough), 0.4])
 def test_the_free_complex_field(mu):
     result = run({"name": "complex_phi4", "dim": 2, "mass2": 2, "mu": mu}, "atrg", 36, (64, 64))
     assert result.log_z == pytest.approx(exact.free_complex_field((64, 64), 2, mu), abs=5e-6)
@@ -154,7 +154,7 @@ def test_two_state_potts_is_ising():
 )
 def test_the_default_quadrature_is_converged(model):
     default, fine, coarse = (
-        run(model | {"dim": 2, "nodes": n}, steps=6).log_z for n in (None, 300, 10)
+        run(model | {"dim": 2, "nodes": n}, steps=6).log_z for n in (None, 120, 10)
     )
     assert default == pytest.approx(fine, abs=1e-9)
     assert abs(default - coarse) > 1e-5

@@ -19,7 +19,7 @@ def test_onsager_and_yang():
 
 def test_derivatives_stay_on_their_side_of_the_kink_at_zero_field():
     wanted = ["magnetization", "susceptibility"]
-    result = run(ising(2, 2.0, -1e-6), "atrg", 8, 32, observables=wanted, estimator="derivative")
+    result = run(ising(2, 2.0, -1e-6), "hotrg", 8, 28, observables=wanted, estimator="derivative")
     assert result.magnetization == pytest.approx(-exact.yang_magnetization(2.0), abs=5e-3)
     assert 0.1 < result.susceptibility < 1  # the low-temperature series gives 0.38
 

@@ -39,7 +39,7 @@ def test_a_plan_counts_what_a_run_allocates_and_multiplies(method, dim, bond_dim
     result = run(*case, r=2, backend="numpy")
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert plan.array_memory == pytest.approx(peak, rel=0.3)
+    assert plan.peak_memory == pytest.approx(peak, rel=0.3)
     assert plan.flops == pytest.approx(
         sum(cost["flops"] for cost in result.costs.values()), rel=0.6
     )
@@ -147,7 +147,7 @@ def test_a_job_that_cannot_fit_is_refused_with_what_would():
 
 
 def test_an_absurd_job_is_refused_too():
-    with pytest.raises(JobError, match="more than 100 TB"):
+    with pytest.raises(JobError, match="more than 10 TB"):
         hpctrg.run(job(MODEL, "hotrg", 60000, 40))
 
 

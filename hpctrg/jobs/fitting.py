@@ -65,8 +65,9 @@ def _room(point: Point, setup: Setup) -> int:
     planner.probe(setup, lambda: time.monotonic() > deadline)
     if need > 4 * setup.memory and (need := _need(planner, setup, fastest)) <= setup.memory:
         return fastest
-    amount = f"about {with_prefix(need)}" if need < math.inf else "more than 100 TB"
-    ranks, bond_dim = fewest_ranks(planner, setup), largest_bond_dim(point, setup, need)
+    amount = f"about {with_prefix(need)}" if need < math.inf else "more than 10 TB"
+    ranks = fewest_ranks(planner, setup) if need < math.inf else None
+    bond_dim = largest_bond_dim(point, setup, need)
     cures = [f"{ranks} ranks with that much each"] if ranks else []
     cures += [f"method.bond_dim: {bond_dim}"] if bond_dim else []
     cures += [f"compute.memory: {with_prefix(1.05 * need)}"] if need < math.inf else []
@@ -111,8 +112,8 @@ def largest_bond_dim(point: Point, setup: Setup, need: float) -> int | None:
     power = max(4, dim + 1) if METHODS[keys.name].anisotropic else 2 * dim
     bond_dim = keys.bond_dim
     while bond_dim > 1:
-        shrink = (setup.memory / need) ** (1 / power) if need < math.inf else 0.25
-        bond_dim = max(1, min(bond_dim - 1, int(bond_dim * shrink)))
+        per_element = need / bond_dim**power if need < math.inf else 8
+        bond_dim = max(1, min(bond_dim - 1, int((setup.memory / per_element) ** (1 / power))))
         method = keys.model_copy(update={"bond_dim": bond_dim})
         smaller = Point(point.job.model_copy(update={"method": method}))
         need = _need(Planner(smaller), setup, setup.rooms()[-1])

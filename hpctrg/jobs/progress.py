@@ -1,6 +1,7 @@
 """Progress: a bar on a terminal, and one plain line per step in a batch log."""
 
 import logging
+import shutil
 import sys
 from typing import Any
 
@@ -25,7 +26,13 @@ class Progress:
             from tqdm import tqdm
 
             form = "{percentage:3.0f}%|{bar}| {n}/{total} steps, {elapsed} gone{postfix}"
-            self.bar = tqdm(total=flows * steps, bar_format=form, leave=False, dynamic_ncols=True)
+            self.bar = tqdm(
+                total=flows * steps,
+                bar_format=form,
+                leave=False,
+                ncols=shutil.get_terminal_size().columns - 1,
+                nrows=2,
+            )
 
     def show(self, number: int, flow: Flow) -> None:
         if not self.shown:

@@ -45,7 +45,9 @@ class PaperLayout(Layout):
     ) -> list[T]:
         ranks = self.machine.ranks
         with self.machine.stage(stage):
-            owners = [n % ranks.size for n in range(len(calls))]
+            # A plan sees the first rank alone, so it takes all the calls there: an upper bound.
+            count = ranks.size if self.machine.arrays.has_values else 1
+            owners = [n % count for n in range(len(calls))]
             delivered = [self._deliver(call, n) for call, n in zip(calls, owners, strict=True)]
             results = [
                 function(*call) if owner == ranks.rank else None

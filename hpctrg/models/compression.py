@@ -15,10 +15,6 @@ from hpctrg.tensors import Tensor
 from hpctrg.tensors.bonds import Lines, narrow
 from hpctrg.tensors.decompositions import roots
 
-#: A leg is regauged if its states' weights on the two sides of a bond are this far out of balance,
-#: since Gram matrices would lose the faint side.
-IMBALANCE = 1e6
-
 
 class Compressed(NamedTuple):
     pure: Pair
@@ -29,15 +25,13 @@ class Compressed(NamedTuple):
 
 def compress(pure: Pair, impurities: Mapping[str, Pair], bond_dim: int, inner: int) -> Compressed:
     host, dim = Machine.host(), len(pure.forward.legs) - 1
-    halves, discarded = _site_halves(pure, host), 0.0
+    too_large = [axis for axis in range(dim) if pure.forward.legs[axis].dim > bond_dim]
+    halves, discarded = _site_halves(pure, host) if too_large else [], 0.0
     sites = [pure, *impurities.values()]
-    for axis in range(dim):
-        too_large = pure.forward.legs[axis].dim > bond_dim
-        grams = [half.gram(axis, host) for half in halves] if too_large or pure.backward else []
-        if too_large or (grams and _unbalanced(*grams)):
-            (bond,) = narrow([_lines(grams, graded=not too_large)], bond_dim)
-            sites = [_projected(site, axis, *bond.divided(0.5)) for site in sites]
-            discarded = max(discarded, bond.discarded)
+    for axis in too_large:
+        (bond,) = narrow([_lines([half.gram(axis, host) for half in halves])], bond_dim)
+        sites = [_projected(site, axis, *bond.divided(0.5)) for site in sites]
+        discarded = max(discarded, bond.discarded)
     # The environment of the inner line, as the roots that stand for the two neighbours.
     wanted = any(site.forward.legs[-1].dim > inner for site in sites)
     neighbours = _neighbours(sites[0], host) if wanted else None
@@ -66,16 +60,8 @@ def _neighbours(site: Pair, host: Machine) -> tuple[Tensor, Tensor]:
     return found[1] if site.backward else found[0].conj(), found[0]
 
 
-def _unbalanced(forward: Tensor, backward: Tensor) -> bool:
-    f, b = (abs(np.diagonal(g.to_array())) for g in (forward, backward))
-    ratios = f[(f > 0) & (b > 0)] / b[(f > 0) & (b > 0)]
-    weights = (f * b)[(f > 0) & (b > 0)]
-    ratios = ratios[weights > 1e-24 * weights.max(initial=0)]
-    return bool(len(ratios) and ratios.max() > IMBALANCE * ratios.min())
-
-
-def _lines(grams: list[Tensor], graded: bool = False) -> Lines:
-    found = roots(grams, graded)
+def _lines(grams: list[Tensor]) -> Lines:
+    found = roots(grams)
     return Lines(found[0], found[1] if len(found) > 1 else None)
 
 

@@ -10,14 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hpctrg.errors import JobError
+from hpctrg.models.array_splitting import balancing_gauge, by_charge, decompose, regauged
 from hpctrg.models.dense_half import Dense
 from hpctrg.models.halves import Pair
-from hpctrg.platform.arrays import host_eigh, host_svd
 from hpctrg.tensors import Diagonal, Leg
 from hpctrg.tensors.legs import duals
-
-#: One charge sector of the matrix T[(i..), (j..)], as left @ diag(signs) @ right.T.
-_Sector = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 class _Checked(NamedTuple):
@@ -90,12 +87,19 @@ class SiteTensor:
         if pure is not None and dims != pure.leg_dims("the site tensor"):
             raise JobError(f"the legs of {what}, {dims}, differ from those of the site tensor")
         charges, arrays = (pure or self).leg_charges(what), self._arrays(what)
-        scales = [float(abs(a).max()) or 1.0 for a in arrays]
-        matrices = [
-            (a / x).reshape(math.prod(dims), -1) for a, x in zip(arrays, scales, strict=True)
-        ]
+        given = [a.reshape(math.prod(dims), -1) for a in arrays]
+        reference = (
+            given if pure is None else [a.reshape(len(given[0]), -1) for a in pure._arrays(what)]
+        )
+        gauge = balancing_gauge([a / (abs(a).max() or 1) for a in reference], dims)
+        matrices, log_scale = given, self.log_scale
+        for g in (np.ones_like(gauge), gauge):  # scale before and after, against overflow
+            matrices = regauged(matrices, g)
+            scales = [float(abs(a).max()) or 1.0 for a in matrices]
+            matrices = [a / scale for a, scale in zip(matrices, scales, strict=True)]
+            log_scale += sum(map(math.log, scales))
         totals = reduce(np.add.outer, charges).reshape(-1) % (pure or self).modulus
-        bases, cores = _by_charge(matrices, totals)
+        bases, cores = by_charge(matrices, totals)
         norms = {key: float(np.linalg.norm(core)) for key, core in cores.items()}
         largest = max(norms.values())
         if pure is None and not largest:
@@ -108,12 +112,12 @@ class SiteTensor:
                     f"legs to {q} on the backward legs, with {norm / largest:.1g} of its norm"
                 )
         blocks = {q: cores[q, q] for q in bases}
-        return _Checked(charges, totals, bases, blocks, self.log_scale + sum(map(math.log, scales)))
+        return _Checked(charges, totals, bases, blocks, log_scale)
 
     def pair(self, what: str = "the site tensor", pure: "SiteTensor | None" = None) -> Pair:
         charges, totals, bases, blocks, log_scale = self.check(what, pure)
         dims, modulus = self.leg_dims(what), (pure or self).modulus
-        sectors, mirrored = _decompose(bases, blocks)
+        sectors, mirrored = decompose(bases, blocks)
         width = sum(len(signs) for _, signs, _ in sectors.values())
         halves = np.zeros((2, len(totals), width), np.result_type(*blocks.values()))
         inner = np.concatenate([np.full(len(s), q) for q, (_, s, _) in sectors.items()])
@@ -147,40 +151,3 @@ def _numbers(given: Any, what: str) -> np.ndarray:
         where = tuple(int(n) for n in np.argwhere(~np.isfinite(array))[0])
         raise JobError(f"{what} holds NaN or infinity, first at {where}")
     return array
-
-
-def _by_charge(
-    matrices: list[np.ndarray], totals: np.ndarray
-) -> tuple[dict[int, Any], dict[tuple[int, int], np.ndarray]]:
-    """T = Q core Q^H between each two total charges. For halves, Q spans both; else it is None."""
-    rows = {int(q): totals == q for q in np.unique(totals)}
-    if len(matrices) == 1:
-        cores = {(p, q): matrices[0][np.ix_(rows[p], rows[q])] for p in rows for q in rows}
-        return dict.fromkeys(rows), cores
-    both = np.hstack([matrices[0], matrices[1].conj()])
-    bases = {q: np.linalg.qr(both[at])[0] for q, at in rows.items()}
-    left = {q: bases[q].conj().T @ matrices[0][at] for q, at in rows.items()}
-    right = {q: bases[q].T @ matrices[1][at] for q, at in rows.items()}
-    return bases, {(p, q): left[p] @ right[q].T for p in rows for q in rows}
-
-
-def _decompose(
-    bases: dict[int, Any], blocks: dict[int, np.ndarray]
-) -> tuple[dict[int, _Sector], bool]:
-    """The sectors of T, and whether it is Hermitian, which is the mirror symmetry."""
-    largest = max(float(np.linalg.norm(m)) for m in blocks.values())
-    mirrored = all(np.linalg.norm(m - m.conj().T) <= 1e-14 * largest for m in blocks.values())
-    sectors = {}
-    for q, block in blocks.items():
-        if mirrored:
-            s, u = host_eigh((block + block.conj().T) / 2)
-            v = u.conj()
-        else:
-            u, s, vh = host_svd(block)
-            v = vh.T
-        if bases[q] is not None:
-            u, v = bases[q] @ u, bases[q].conj() @ v
-        kept = abs(s) >= min(1e-15 * largest, abs(s).max())
-        root = abs(s[kept]) ** 0.5
-        sectors[q] = u[:, kept] * root, np.where(s[kept] < 0, -1.0, 1.0), v[:, kept] * root
-    return sectors, mirrored

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterator, Sequence
+from functools import lru_cache
 from typing import Any, TypeVar
 
 import numpy as np
@@ -114,7 +115,9 @@ class Arrays:
     def _count_decomposition(self, a: Array, flops_per_cube: int) -> None:
         short, long = sorted(a.shape)
         self.meter.largest_decomposition = max(self.meter.largest_decomposition, long)
-        self.meter.count_flops((4 if a.dtype.kind == "c" else 1) * flops_per_cube * short**2 * long)
+        flops = (4 if a.dtype.kind == "c" else 1) * flops_per_cube * short**2 * long
+        self.meter.count_flops(flops)
+        self.meter.current.decomposition_flops += flops
 
     def _product(self, a: Array, b: Array, out: Array) -> None:
         self.xp.matmul(a, b, out=out)
@@ -174,9 +177,11 @@ def are_singular_values(s: np.ndarray) -> bool:
     return bool(np.all(s >= 0) and np.all(s[:-1] >= s[1:]))
 
 
+@lru_cache(maxsize=512)
 def probe(length: int) -> np.ndarray:
-    """A fixed vector without structure, for checking a matrix at the cost of reading it."""
-    return np.sin(1.0 + np.arange(length) ** 2)
+    """A fixed unit vector without structure, for checking a matrix at the cost of reading it."""
+    vector = np.sin(1.0 + np.arange(length) ** 2)
+    return vector / np.linalg.norm(vector)
 
 
 def reproduces(xp: Any, a: Array, u: Array, values: np.ndarray, vh: Array) -> bool:
@@ -185,6 +190,5 @@ def reproduces(xp: Any, a: Array, u: Array, values: np.ndarray, vh: Array) -> bo
         return False
     x, y = xp.asarray(probe(a.shape[1])), xp.asarray(probe(len(values)))
     error = float(abs(a @ x - u @ (xp.asarray(values) * (vh @ x))).max())
-    stretch = float((abs(u @ y) ** 2).sum() / (y**2).sum())
-    scale = float(abs(values).max()) * max(a.shape) ** 0.5
-    return error <= 1e-10 * scale + 1e-300 and abs(stretch - 1) < 1e-8
+    stretch = float((abs(u @ y) ** 2).sum())
+    return error <= 1e-10 * float(abs(values).max()) + 1e-300 and abs(stretch - 1) < 1e-8

@@ -13,6 +13,8 @@ class Cost:
     seconds: float = 0.0
     communication_seconds: float = 0.0
     flops: float = 0.0
+    #: The part of `flops` that is in direct decompositions.
+    decomposition_flops: float = 0.0
     traffic: float = 0.0
     peak_memory: int = 0
 
@@ -20,6 +22,7 @@ class Cost:
         self.seconds += other.seconds
         self.communication_seconds += other.communication_seconds
         self.flops += other.flops
+        self.decomposition_flops += other.decomposition_flops
         self.traffic += other.traffic
         self.peak_memory = max(self.peak_memory, other.peak_memory)
 

@@ -12,7 +12,7 @@ from hpctrg.platform.ranks import Ranks
 
 T = TypeVar("T")
 #: Bytes. Past this, even the spectra of a plan would be too large to hold.
-LARGEST_ARRAY = 10**14
+LARGEST_ARRAY = 10**13
 
 
 class BeyondAnyMachineError(JobError):
@@ -27,7 +27,7 @@ class _Allocation:
         owner.used += size
         owner.peak = max(owner.peak, owner.used)
         if size > LARGEST_ARRAY:
-            raise BeyondAnyMachineError("the job needs more than 100 TB of memory on one rank")
+            raise BeyondAnyMachineError("the job needs more than 10 TB of memory on one rank")
 
     def __del__(self) -> None:
         self.owner.used -= self.size

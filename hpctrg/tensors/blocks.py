@@ -7,6 +7,7 @@ product per sector.
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -88,6 +89,27 @@ class Blocks:
         flipped = self.regrouped(columns + rows, len(columns), dtype).sectors or {}
         return {(self.charge - q) % self.legs[0].modulus: m.T for q, m in flipped.items()}
 
+    def grouped(
+        self, groups: Sequence[tuple[int, ...]], dtype: np.dtype[Any]
+    ) -> dict[tuple[int, ...], Array]:
+        """A copy with one axis for each group of axes, by the total charge of each group."""
+        modulus, axes = self.legs[0].modulus, [axis for group in groups for axis in group]
+        tables = [fuse(tuple(self.legs[axis] for axis in group), modulus) for group in groups]
+        places = [
+            {key: (q, place) for q, fused in table.items() for key, place, _ in fused.parts}
+            for table in tables
+        ]
+        found: dict[tuple[int, ...], Array] = {}
+        for key, block in self.blocks.items():
+            keys = (tuple(key[axis] for axis in group) for group in groups)
+            charges, index = zip(*map(dict.__getitem__, places, keys), strict=True)
+            if charges not in found:
+                shape = tuple(table[q].size for table, q in zip(tables, charges, strict=True))
+                found[charges] = self.arrays.empty(shape, dtype)
+            source = block.transpose(axes)
+            self.arrays.copy(found[charges][index].reshape(source.shape), source)
+        return found
+
     def part(self, spans: Mapping[int, Span]) -> "Blocks":
         """A view of `spans[axis]` on each of the given axes."""
         spans = {axis: span for axis, span in spans.items() if span != self.legs[axis].span}
@@ -139,6 +161,7 @@ class Blocks:
             start += block.size
 
 
+@lru_cache(maxsize=1024)
 def sector_table(legs: tuple[Leg, ...], charge: int, split: int) -> list[tuple[int, Fused, Fused]]:
     """The row charge, rows and columns of each matrix of a tensor."""
     modulus = legs[0].modulus

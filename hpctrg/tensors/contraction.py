@@ -11,9 +11,11 @@ a time. If the label is summed, the ranks' results are summed.
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
 
 from hpctrg.platform.arrays import Array
-from hpctrg.tensors import network, slices
+from hpctrg.tensors import network, slices, stacked
 from hpctrg.tensors.blocks import Blocks, sector_table, typical_size
 from hpctrg.tensors.legs import Diagonal, Span, duals, tiles, within
 from hpctrg.tensors.network import Node
@@ -31,6 +33,7 @@ def contract(
     stream: str = "",
     bulk: bool = False,
     wide: int = 0,
+    batch: str = "",
 ) -> Tensor:
     """Join equal labels. Nothing is conjugated.
 
@@ -40,8 +43,11 @@ def contract(
     stream:  labels to loop over only if memory is short, because that repeats work.
     bulk:    a large product, which `precision: mixed` computes and stores in single precision.
     wide:    prefer tiles of up to this many times the first operand, for wider products.
+    batch:   for the form ((L, R), W), the label that L shares with W; see `stacked.py`.
     """
     job = _Contraction(formula, operands, weights or {}, over, bulk, is_gram=False)
+    if batch and job.stack(batch):
+        tile, wide = batch, 2  # it tiles the inner product itself
     return job.run(tile, stream, wide)
 
 
@@ -101,7 +107,7 @@ class _Contraction:
             n: (t.data, {c: t.held(axis) for axis, c in enumerate(term)})
             for n, (term, t) in enumerate(pairs)
         }
-        self.values: dict[Node, tuple[dict[int, Array], int]] = {}
+        self.values: dict[Node, tuple[dict[Any, Array], int]] = {}
         self.out: Blocks | None = None
 
     def _sliced_label(self, over: str) -> str:
@@ -119,9 +125,23 @@ class _Contraction:
         holders = [leaf for leaf in self.leaves if label in leaf.labels]
         return min(holders, key=lambda leaf: math.prod(leg.dim for leg in leaf.legs))
 
+    def stack(self, batch: str) -> bool:
+        left = self.root.children[0].children[0]
+        p = [
+            (leg, self.dims[c])
+            for c, leg in zip(left.labels, left.legs, strict=True)
+            if c in left.rows and c != batch
+        ]
+        if typical_size([leg for leg, _ in p], [dim for _, dim in p]) < stacked.NARROWEST:
+            return False
+        self.root = network.stack(self.root, batch)
+        self.nodes = list(self.root.walk())
+        return True
+
     def run(self, tile: str, stream: str, wide: int) -> Tensor:
         room = self.machine.room / self.dtype.itemsize
         preferred = self.arrays.tile_bytes / self.dtype.itemsize
+        self.small_tile = min(room, preferred)
         if wide:
             first = self.terms[0]
             size = typical_size(self.operands[0].legs, [self.dims[c] for c in first])
@@ -138,7 +158,7 @@ class _Contraction:
             for leaf in self.leaves
             if self.cuts[leaf.operand] not in ("", self.over)
         }
-        if self.loops:
+        if self.loops or len(self.root.children) > 2:
             self.out = self._new_result()
         self._visit(0)
         return self._finish()
@@ -181,7 +201,16 @@ class _Contraction:
         self.sources[leaf.operand] = data, spans
 
     def _evaluate(self, node: Node) -> None:
+        if len(node.children) > 2:
+            (w, _), (left, _), (right, _) = map(partial(self._take, node), node.children)
+            split = len(node.children[0].groups[0])
+            stacked.add_stacked_product(self._target(), left, right, w, split, self.small_tile)
+            return
         data = self._product(node) if node.children else self._operand(node)
+        if node.groups:
+            groups = [tuple(map(node.labels.index, group)) for group in node.groups]
+            self.values[node] = data.grouped(groups, self.dtype), data.charge
+            return
         if node is self.root and not self.is_gram:
             self._store(data)
             return
@@ -215,11 +244,12 @@ class _Contraction:
         }
         return data.part(spans).scaled(weights)
 
+    def _take(self, node: Node, child: Node) -> tuple[dict[Any, Array], int]:
+        """A child's value, which is freed unless an outer loop made it."""
+        return self.values.pop(child) if child.level == node.level else self.values[child]
+
     def _product(self, node: Node) -> Blocks:
-        (a, charge_a), (b, charge_b) = (
-            self.values.pop(child) if child.level == node.level else self.values[child]
-            for child in node.children
-        )
+        (a, charge_a), (b, charge_b) = map(partial(self._take, node), node.children)
         legs = tuple(leg.part(self.spans[c]) for c, leg in zip(node.labels, node.legs, strict=True))
         split = len(node.children[0].rows)
         sectors = {}
@@ -238,24 +268,26 @@ class _Contraction:
             return Blocks.new(self.arrays, rows + duals(rows), 0, self.dtype, len(rows), zero=True)
         legs = tuple(self.legs[c].part(self.mine[c]) for c in self.root.labels)
         charge = sum(operand.charge for operand in self.operands)
-        split = len(self.root.children[0].rows)
+        first = self.root.children[0]
+        split = len(first.groups[0] if first.groups else first.rows)
         return Blocks.new(self.arrays, legs, charge, self.dtype, split, zero=True)
+
+    def _target(self) -> Blocks:
+        """The part of the result that the current tile adds to."""
+        assert self.out is not None
+        labels = "" if self.is_gram else self.root.labels
+        tiled = {n: c for n, c in enumerate(labels) if c in self.loops}
+        return self.out.part({n: within(self.mine[c], self.spans[c]) for n, c in tiled.items()})
 
     def _store(self, data: Blocks) -> None:
         if self.out is None:
             self.out = data
             return
-        labels = "" if self.is_gram else self.root.labels
-        spans = {
-            n: within(self.mine[c], self.spans[c]) for n, c in enumerate(labels) if c in self.loops
-        }
-        if spans:
-            targets, pieces = self.out.part(spans).blocks, data.blocks
-            for key, block in pieces.items():
-                targets[key] += block
-        else:
-            for q, matrix in (self.out.sectors or {}).items():
-                matrix += (data.sectors or {})[q]
+        target = self._target()
+        whole = target is self.out
+        totals: Any = target.sectors if whole else target.blocks
+        for key, piece in ((data.sectors or {}) if whole else data.blocks).items():
+            totals[key] += piece
 
     def _finish(self) -> Tensor:
         assert self.out is not None

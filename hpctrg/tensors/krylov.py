@@ -21,8 +21,10 @@ from hpctrg.tensors.tensor import Tensor
 from hpctrg.tensors.truncation import LARGEST_LEADING_MULTIPLET, VANISHED, multiplet_ends, truncate
 
 MOST_PASSES = 400
+#: A space with few more states than this is taken in one pass.
+SMALL_SPACE = 48
 #: Passes that a plan counts; runs of the 4D Ising model take about this many.
-TYPICAL_PASSES = 16
+TYPICAL_PASSES = 12
 
 
 @dataclass(frozen=True)
@@ -87,7 +89,8 @@ class _Solver:
         self.ritz: dict[int, _Ritz] = {}
 
     def first_width(self) -> int:
-        return max(6, math.ceil(self.share / 2))
+        size = max(self.domain.sizes[q] for q in self.sectors)
+        return size if size <= 2 * self.share + SMALL_SPACE else max(8, math.ceil(self.share / 2))
 
     def capacity(self, width: int) -> int:
         """Vectors per sector at which the basis is cut back."""

@@ -35,7 +35,7 @@ class Leg(NamedTuple):
 
     @property
     def dim(self) -> int:
-        return sum(n for _, n in self.sectors)
+        return _whole(self.sectors)[0]
 
     @property
     def dual(self) -> "Leg":
@@ -55,10 +55,20 @@ class Leg(NamedTuple):
 
     @property
     def span(self) -> Span:
-        return tuple((q, 0, n) for q, n in self.sectors)
+        return _whole(self.sectors)[1]
 
     def part(self, span: Span) -> "Leg":
-        return Leg(tuple((q, stop - start) for q, start, stop in span), self.flow, self.modulus)
+        return _part(span, self.flow, self.modulus)
+
+
+@lru_cache(maxsize=4096)
+def _whole(sectors: tuple[tuple[int, int], ...]) -> tuple[int, Span]:
+    return sum(n for _, n in sectors), tuple((q, 0, n) for q, n in sectors)
+
+
+@lru_cache(maxsize=4096)
+def _part(span: Span, flow: int, modulus: int) -> Leg:
+    return Leg(tuple((q, stop - start) for q, start, stop in span), flow, modulus)
 
 
 @lru_cache(maxsize=4096)
@@ -137,7 +147,7 @@ class Diagonal:
 
     @property
     def is_identity(self) -> bool:
-        return bool(np.all(self.values == 1))
+        return bool((self.values == 1).all())
 
     def map(self, function: Callable[[np.ndarray], np.ndarray]) -> "Diagonal":
         return Diagonal(self.leg, function(self.values))

@@ -29,6 +29,8 @@ class Node:
     #: The matrix that the parent needs of this node.
     rows: str = ""
     columns: str = ""
+    #: Instead of a matrix, for a stacked product: its legs in three groups.
+    groups: tuple[str, ...] = ()
     #: The number of tile loops around its evaluation.
     level: int = 0
 
@@ -86,6 +88,19 @@ def build(tree: Any, terms: Sequence[str], operands: Sequence[Tensor]) -> Node:
     labels = left.rows + right.columns
     legs = tuple(found[c] for c in labels)
     return Node(labels, legs, left.below | right.below, children=(left, right))
+
+
+def stack(root: Node, batch: str) -> Node:
+    """The tree ((L, R), W) as one node for `stacked.py`, where `batch` is the label A of L."""
+    inner, w = root.children
+    left, right = inner.children
+    p, summed = left.rows.replace(batch, ""), left.columns
+    x, g = (
+        "".join(c for c in right.columns if (c in w.labels) == shared) for shared in (True, False)
+    )
+    left.groups, right.groups, w.groups = (batch, p, summed), (x, g, summed), (w.columns, batch, x)
+    legs, labels = dict(zip(root.labels, root.legs, strict=True)), w.columns + g + p
+    return Node(labels, tuple(legs[c] for c in labels), root.below, children=(w, left, right))
 
 
 def tile_widths(

@@ -37,5 +37,6 @@ def contract_triad(
         over="i",
         stream="g",
         tile="Ai",
+        batch="A",
         bulk=True,
     )

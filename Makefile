@@ -1,0 +1,26 @@
+# Each target makes .venv first, with MPI from a wheel.
+PYTHON ?= python3
+BIN := .venv/bin
+export PATH := $(CURDIR)/$(BIN):$(PATH)
+
+.PHONY: run test test-thorough lint
+
+run: .venv/local
+	$(BIN)/mpiexec -n 2 $(BIN)/hpctrg run jobs/ising4d.yaml
+
+test: .venv/dev
+	$(BIN)/pytest -n auto --maxprocesses 8 --dist loadgroup $(ARGS)
+
+test-thorough: .venv/dev
+	$(BIN)/pytest -m thorough $(ARGS)
+
+lint: .venv/dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+.venv/local .venv/dev: setup.cfg pyproject.toml
+	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --editable ".[$(@F)]"
+	$(BIN)/python -m compileall -q hpctrg
+	touch $@

@@ -1,0 +1,97 @@
+"""What the benchmarks share: the 4D Ising case, whole commands on pinned cores, and tables."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from tabulate import tabulate
+
+HERE = Path(__file__).parent
+CORES = sorted(os.sched_getaffinity(0))
+ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+TEMPERATURE = 6.7
+
+
+@dataclass(frozen=True)
+class Case:
+    method: str
+    bond_dim: int
+    steps: int
+    r: int = 7
+    r_bond: int = 1
+    compute: Mapping[str, str] = field(default_factory=dict)
+
+    def __str__(self) -> str:
+        words = [self.method, f"D = {self.bond_dim}", *[f"r = {self.r}"] * (self.method == "triad")]
+        words += [f"r_bond = {self.r_bond}"] * (self.r_bond > 1)
+        return ", ".join([*words, f"{self.steps} steps"])
+
+    def job(self) -> dict[str, Any]:
+        return {
+            "model": {"name": "ising", "dim": 4, "temperature": TEMPERATURE},
+            "method": {
+                "name": self.method,
+                "bond_dim": self.bond_dim,
+                "r": self.r,
+                "r_bond": self.r_bond,
+            },
+            "lattice": {"steps": self.steps},
+            "compute": {"backend": "numpy", **self.compute},
+        }
+
+    def baseline(self, core: int) -> dict[str, Any]:
+        options = {
+            "--method": self.method,
+            "-D": self.bond_dim,
+            "-r": self.r,
+            "--r-bond": self.r_bond,
+        }
+        options |= {"-T": TEMPERATURE, "--steps": self.steps}  # type: ignore[dict-item]
+        words = [str(word) for pair in options.items() for word in pair]
+        return timed([sys.executable, str(HERE / "baseline" / "plain_atrg.py"), *words], [core])
+
+
+def timed(command: Sequence[str], cores: Sequence[int], cwd: str | None = None) -> dict[str, Any]:
+    """The command's JSON, with its whole time under `wall`."""
+    start = time.perf_counter()
+    pinned = ["taskset", "--cpu-list", ",".join(map(str, cores)), *command]
+    done = subprocess.run(
+        pinned, capture_output=True, text=True, cwd=cwd, env=os.environ | ONE_THREAD
+    )
+    if done.returncode:
+        sys.exit(f"{' '.join(command)} failed:\n{done.stderr}")
+    return json.loads(done.stdout) | {"wall": time.perf_counter() - start}
+
+
+def hpctrg(
+    job: Mapping[str, Any], *words: str, ranks: int = 1, core: int | None = None
+) -> dict[str, Any]:
+    """The whole command in a fresh directory, with its checkpoints, on one core per rank."""
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "job.yaml").write_text(json.dumps(job))
+        command = [sys.executable, "-m", "hpctrg", *(words or ["run"]), "job.yaml", "--json"]
+        if ranks > 1:
+            command = [str(Path(sys.executable).with_name("mpiexec")), "-n", str(ranks), *command]
+        return timed(command, CORES[:ranks] if core is None else [core], folder)
+
+
+def verdict(value: float, low: float = -float("inf"), high: float = float("inf")) -> str:
+    return "met" if low <= value <= high else "MISSED"
+
+
+def show(headers: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
+    print(tabulate(rows, headers, tablefmt="github", disable_numparse=True), end="\n\n", flush=True)
+
+
+def chosen(names: Sequence[str]) -> list[str]:
+    """The cases on the command line, or all."""
+    if not set(sys.argv[1:]) <= set(names):
+        sys.exit(f"usage: {sys.argv[0]} [{' | '.join(names)}]...")
+    return sys.argv[1:] or list(names)
