@@ -110,8 +110,11 @@ def test_text_stays_text_in_tables_and_figures():
     )
     rows = csv.DictReader(io.StringIO(cli("export", "out").stdout))
     assert {row["model.path"] for row in rows} == {"'" + name for name in names}
-    cli("plot", "out", "--format", "svg")
-    assert names[0] in Path("out/figures/free_energy_vs_bond_dim.svg").read_text()
+    Path("known.csv").write_text("Label;free_energy\n$exact;-1d0\n", encoding="utf-16")
+    cli("plot", "out", "--format", "svg", "--compare", "known.csv")
+    drawn = Path("out/figures/free_energy_vs_bond_dim.svg").read_text()
+    assert names[0] in drawn
+    assert "$exact" in drawn
 
 
 @pytest.mark.mpi

@@ -199,7 +199,8 @@ def test_overrides():
 def test_sweeps():
     text = (
         CLEAN
-        + "sweep:\n  model.temperature: {start: 6.6, stop: 6.7, count: 11}\n  method: {bond_dim: [12, 16, 12]}\n"
+        + "sweep:\n  model.temperature: {start: 6.6, stop: 6.7, count: 11}\n"
+        + "  method: {bond_dim: [12, 16, 12]}\n"
     )
     found = [tuple(point.swept_values.values()) for point in points(text)]
     assert found == [(float(f"6.{n}"), d) for n in range(60, 71) for d in (12, 16)]

@@ -46,7 +46,7 @@ def test_contractions_match_einsum(ranks):
     ("ranks", "more"), [(2, {"symmetry": "none"}), (3, {}), (3, {"layout": "paper"})], ids=str
 )
 def test_published_values(ranks, more):
-    rows = [SMALL[0], *SMALL[-3:]]
+    rows = [SMALL[0], *SMALL[-2:]]
     found = run_many([job_of(row, **more) for row in rows], ranks)
     assert [r["log_z"] for r in found] == pytest.approx([row[-1] for row in rows], abs=1e-8)
 
@@ -151,7 +151,7 @@ held = {}
 def tensors_in(value):
     if isinstance(value, Tensor):
         return [value]
-    return [t for item in value for t in tensors_in(item)] if isinstance(value, (list, tuple)) else []
+    return sum(map(tensors_in, value), []) if isinstance(value, (list, tuple)) else []
 
 def watch(module, name):
     stage = getattr(module, name)

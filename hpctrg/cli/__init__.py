@@ -7,6 +7,7 @@ from pathlib import Path
 import click
 
 from hpctrg.errors import HpctrgError, Stopped
+from hpctrg.jobs.stopping import STOP_NOTE
 
 
 def main() -> None:
@@ -27,6 +28,6 @@ def main() -> None:
         if is_first_rank() or not error.shared:
             prefix = "hpctrg: " if isinstance(error, Stopped) else "hpctrg: error: "
             click.echo("\n".join(prefix + line for line in str(error).splitlines()), err=True)
-        if isinstance(error, Stopped) and (note := os.environ.get("HPCTRG_STOP_NOTE")):
+        if isinstance(error, Stopped) and (note := os.environ.get(STOP_NOTE)):
             Path(note).touch()
         sys.exit(error.status)

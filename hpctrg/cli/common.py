@@ -33,7 +33,7 @@ def takes_job(command: F) -> F:
     return click.argument("job")(setting(json_option(command)))
 
 
-class Typed(click.ParamType):
+class Typed(click.ParamType):  # type: ignore[type-arg]
     """A value that is read as in a job file, by the function of this name in `hpctrg.values`."""
 
     def __init__(self, name: str, reader: str) -> None:

@@ -40,7 +40,8 @@ def _running(
 
     host.reuse_tile_memory()
     # The job is read before MPI starts, which may need the device; its errors are shared after.
-    failure, points = None, []
+    failure = None
+    points: list[Point] = []
     try:
         resolved, points = resolve(Draft.of(job, settings))
     except JobError as error:
@@ -114,7 +115,7 @@ def run(
             raise JobError(
                 f"--points: expected numbers from 0 to {len(points) - 1}, got {chosen!r}"
             )
-        return (points, words and [int(word) for word in words]), points
+        return (points, [int(word) for word in words] if words else None), points
 
     with _running(job, settings, time_limit, resolve) as (runner, (points, numbers)):
         runner.by_stage = memory_by_stage

@@ -74,6 +74,7 @@ def plan(
         elif is_new:
             label = f"{point.label}, and points of the same shapes: " if point.swept else ""
             common.show(f"{label}the fullest of {found['ranks']} rank(s), over all steps")
+            memory = with_prefix(known[key]["memory"])
             total = found | {"flops": found["flops_per_rank"]}
             rows = {**found["stages"], "total": total}
             names = ("peak_memory", "flops", "traffic")
@@ -81,7 +82,7 @@ def plan(
                 [{"stage": s} | {n: row[n] for n in names} for s, row in rows.items()]
             )
             common.show(
-                f"It {'fits' if found['fits'] else 'does not fit'} in {with_prefix(found['memory'])} "
+                f"It {'fits' if found['fits'] else 'does not fit'} in {memory} "
                 f"per rank. Fewest ranks that fit: {found['fewest_ranks'] or 'none'}.\n"
             )
 
@@ -114,7 +115,8 @@ def _send(submission: "Submission", dry_run: bool) -> None:
 def submit(job: str, settings: tuple[str, ...], as_json: bool, dry_run: bool, wait: bool) -> None:
     """Send the points of JOB that are still missing to Slurm, as an array if it is a sweep."""
     from hpctrg.jobs.draft import Draft
-    from hpctrg.jobs.slurm import Submission, stored_result
+    from hpctrg.jobs.slurm import Submission
+    from hpctrg.jobs.store import stored_result
 
     submission = Submission.prepare(Draft.of(job, settings))
     _send(submission, dry_run)
@@ -159,7 +161,8 @@ def scale(
     """Run JOB on several rank counts, and report time, efficiency, communication and memory."""
     from hpctrg.jobs import scaling
     from hpctrg.jobs.draft import Draft
-    from hpctrg.jobs.slurm import Submission, stored_result
+    from hpctrg.jobs.slurm import Submission
+    from hpctrg.jobs.store import stored_result
     from hpctrg.platform import host
 
     words = counts.replace(",", " ").split()

@@ -39,12 +39,13 @@ def status(output: Path, as_json: bool) -> None:
     if as_json:
         common.show_json(points)
         return
-    common.show_table([
-        (point["swept"] or {"point": point["name"]})
-        | {"state": point["state"], "step": "/".join(str(point[k]) for k in ("step", "steps") if point[k] is not None)}
-        | {key: point[key] for key in ("log_z", "tc") if key in point}
-        for point in points
-    ])  # fmt: skip
+    rows = []
+    for point in points:
+        step = "/".join(str(point[key]) for key in ("step", "steps") if point[key] is not None)
+        numbers = {key: point[key] for key in ("log_z", "tc") if key in point}
+        name = point["swept"] or {"point": point["name"]}
+        rows.append(name | {"state": point["state"], "step": step} | numbers)
+    common.show_table(rows)
     counts = Counter(point["state"] for point in points)
     common.show(", ".join(f"{count} {state}" for state, count in counts.items()))
 
@@ -67,6 +68,7 @@ def export(outputs: tuple[Path, ...], as_json: bool) -> None:
 @outputs_argument
 @click.option("--x", help="The job key or result across; by default each key that varies.")
 @click.option("--y", help="The result to draw; by default all of interest.")
+@click.option("--compare", type=Path, help="A CSV file of known values to draw as well.")
 @click.option("--into", type=Path, help="The folder for the figures; by default OUTPUT/figures.")
 @click.option("--format", "suffix", type=click.Choice(["png", "pdf", "svg"]), default="png")
 @json_option
@@ -74,15 +76,17 @@ def plot(
     outputs: tuple[Path, ...],
     x: str | None,
     y: str | None,
+    compare: Path | None,
     into: Path | None,
     suffix: str,
     as_json: bool,
 ) -> None:
     """Draw the results against the keys in which they differ."""
-    from hpctrg.jobs import plots
+    from hpctrg.jobs import plots, tables
 
     first = outputs[0].parent if outputs[0].is_file() else outputs[0]
-    for path in plots.draw_all(_load(outputs), into or first / "figures", suffix, x, y):
+    known = tables.read_csv(compare) if compare else []
+    for path in plots.draw_all(_load(outputs), into or first / "figures", suffix, x, y, known):
         if as_json:
             common.show_json([{"figure": str(path)}])
         else:

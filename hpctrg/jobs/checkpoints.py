@@ -145,7 +145,7 @@ def _read_manifest(folder: Path) -> dict[str, Any]:
 
 def _history(stored: dict[str, Any]) -> History:
     """Times and flops carry over. Peak memory is of the ranks that run now."""
-    costs = {
+    costs: dict[str, Any] = {
         kind: {name: Cost(**cost | {"peak_memory": 0}) for name, cost in stored[kind].items()}
         for kind in ("stages", "overhead")
     }

@@ -89,7 +89,7 @@ class Draft:
         return value
 
     def apply(self, setting: str) -> None:
-        """`key.path=value`, where the value is text, or YAML if it starts like a list or a mapping."""
+        """`key.path=value`, where the value is text, or YAML if it starts like a collection."""
         key, equals, text = setting.partition("=")
         origin, value = f"--set {key}", text.strip()
         if not equals or not all(as_name(key).split(".")):

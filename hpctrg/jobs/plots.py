@@ -66,7 +66,12 @@ def log_axis(axis: Any) -> None:
 
 
 def draw_all(
-    results: Sequence[Result], folder: Path, suffix: str, x: str | None, y: str | None
+    results: Sequence[Result],
+    folder: Path,
+    suffix: str,
+    x: str | None,
+    y: str | None,
+    known: Sequence[dict[str, Any]] = (),
 ) -> list[Path]:
     paths = []
     for is_search in (False, True):
@@ -80,14 +85,15 @@ def draw_all(
             name = re.sub(r"[^\w]+", "_", f"{up}_vs_{across.rpartition('.')[2]}")
             paths.append(folder / f"{name}.{suffix}")
             with figure(paths[-1]) as axes:
+                _draw_known(axes, known, across, up)
                 _draw(axes, rows, keys, across, up)
         if not is_search and not (x or y):
             paths.append(folder / f"gu_wen_x_vs_step.{suffix}")
             with figure(paths[-1]) as axes:
                 _draw_flows(axes, chosen, rows, keys)
     if not paths:
-        known = list(tables.rows_of(results)[0])
-        raise JobError(f"the results have no {y or x}; {suggestion(y or x or '', known)}")
+        names = list(tables.rows_of(results)[0])
+        raise JobError(f"the results have no {y or x}; {suggestion(y or x or '', names)}")
     return paths
 
 
@@ -142,7 +148,17 @@ def _draw(axes: Any, rows: list[dict[str, Any]], keys: list[str], x: str, y: str
     elif x == _D:
         axes.xaxis.get_major_locator().set_params(integer=True)
     axes.set(xlabel=_axis_label(x), ylabel=_axis_label(y))
-    _legend(axes, list(series))
+    _legend(axes)
+
+
+def _draw_known(axes: Any, known: Sequence[dict[str, Any]], x: str, y: str) -> None:
+    """Values from elsewhere: points where they have the key across, and lines where not."""
+    for label in dict.fromkeys(row.get("label", "known") for row in known if y in row):
+        rows = [row for row in known if y in row and row.get("label", "known") == label]
+        if points := [(row[x], row[y]) for row in rows if x in row]:
+            axes.plot(*zip(*points, strict=True), "k*", markersize=9, label=label, zorder=3)
+        for row in rows if not points else ():
+            axes.axhline(row[y], color="black", linestyle="--", linewidth=1, label=label)
 
 
 def _draw_flows(
@@ -153,13 +169,13 @@ def _draw_flows(
         axes.plot(steps, result.gu_wen_x, marker=".", label=_label(row, keys))
     axes.xaxis.get_major_locator().set_params(integer=True)
     axes.set(xlabel="step", ylabel="Gu-Wen X")
-    _legend(axes, [_label(row, keys) for row in rows])
+    _legend(axes)
 
 
 def _axis_label(key: str) -> str:
     return _LABELS.get(key, key.rpartition(".")[2].replace("_", " "))
 
 
-def _legend(axes: Any, labels: list[str]) -> None:
-    if any(labels) and len(labels) <= _MOST_IN_LEGEND:
+def _legend(axes: Any) -> None:
+    if 0 < len(axes.get_legend_handles_labels()[1]) <= _MOST_IN_LEGEND:
         axes.legend()

@@ -42,10 +42,10 @@ def read_file(path: Path) -> tuple[Any, dict[Place, str]]:
         raise JobError(f"{path}: cannot read the job: {error.strerror}") from error
     if len(raw) > MOST_BYTES:
         raise JobError(f"{path}: too large for a job file; the limit is {MOST_BYTES // 1024} KiB")
-    return parse(_decode(raw), str(path))
+    return parse(decode(raw), str(path))
 
 
-def _decode(raw: bytes) -> str:
+def decode(raw: bytes) -> str:
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
     if encoding == "utf-8" and raw.count(0) > len(raw) // 8:
         encoding = "utf-16-le" if raw[1::2].count(0) > raw[::2].count(0) else "utf-16-be"

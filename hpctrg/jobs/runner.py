@@ -1,22 +1,21 @@
 """Running points: skip the finished, resume the interrupted, and stop all ranks at one step."""
 
-import json
 import logging
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
-from hpctrg.errors import JobError, Stopped, StorageError
-from hpctrg.jobs import files, results
-from hpctrg.jobs.checkpoints import Checkpoints
+from hpctrg.errors import Stopped
+from hpctrg.jobs import results
 from hpctrg.jobs.fitting import choose_rooms
-from hpctrg.jobs.locks import BusyError, Claim
+from hpctrg.jobs.locks import BusyError
 from hpctrg.jobs.planning import Setup
 from hpctrg.jobs.point import Point
 from hpctrg.jobs.progress import Progress
 from hpctrg.jobs.results import Result
 from hpctrg.jobs.stopping import StopRequest
+from hpctrg.jobs.store import PointStore, register, result_path
 from hpctrg.methods import METHODS
 from hpctrg.methods.layouts import LAYOUTS, Layout
 from hpctrg.observables.flow import Flow
@@ -25,30 +24,6 @@ from hpctrg.platform.machine import PRECISIONS, Machine
 from hpctrg.platform.ranks import Ranks
 
 log = logging.getLogger(__name__)
-
-POINTS_FILE = "points.json"
-
-
-def result_path(point: Point) -> Path | None:
-    return point.output and point.output / f"{point.name}.h5"
-
-
-def register(points: Sequence[Point]) -> None:
-    """Note the job's points in its output directory, so that `status` knows what is missing."""
-    output = points[0].output
-    if output is None:
-        return
-    listed = [
-        {"name": p.name, "swept": p.swept_values, "steps": len(p.job.schedule)} for p in points
-    ]
-    text = json.dumps({"format_version": 1, "points": listed})
-    try:
-        output.mkdir(parents=True, exist_ok=True)
-    except (FileExistsError, NotADirectoryError, PermissionError) as error:
-        raise JobError(f"output: {output} cannot be a directory: {error.strerror}") from error
-    path = output / POINTS_FILE
-    if not path.is_file() or path.read_bytes() != text.encode():
-        files.write_text(path, text)
 
 
 class Runner:
@@ -123,96 +98,60 @@ class Runner:
         self, point: Point, path: Path | None, is_settled: Callable[[Flow], bool] | None = None
     ) -> Result:
         """From `path` if it is there. A flow may end before its last step once `is_settled`."""
-        with ExitStack() as stack:
-            claims: list[Claim] = []
-
-            def claim() -> Result | None:
-                assert path is not None
-                assert point.output is not None
-                if stored := results.find(path):
-                    return stored
-                claims.append(Claim(point.output, path.stem))
-                stack.callback(claims[0].release)
-                return results.find(path)  # its last owner may just have finished
-
-            if path is not None and (stored := self.ranks.on_first(claim)):
+        if path is None or point.output is None:
+            return self._compute(point, None, is_settled)
+        with closing(PointStore(point, point.output, path, self.ranks)) as store:
+            if stored := store.find_or_claim():
                 self.say(f"already computed: {path}")
                 return Result(stored, reused=True)
-            self._stop_if_asked("before the next point")
-            with self.platform(point) as where:
-                result, checkpoints = self._compute(point, where, path, claims, is_settled)
-            if path is not None:
-                self.ranks.on_first(lambda: results.write(path, result))
-            for kept in checkpoints:
-                kept.prune(int(point.job.checkpoint.keep and is_settled is None))
+            result = self._compute(point, store, is_settled)
+            store.finish(result, keep_checkpoint=point.job.checkpoint.keep and is_settled is None)
             return result
 
     def _compute(
-        self,
-        point: Point,
-        where: Platform,
-        path: Path | None,
-        claims: list[Claim],
-        is_settled: Callable[[Flow], bool] | None,
-    ) -> tuple[Result, list[Checkpoints]]:
-        self._introduce(point, where)
-        where.arrays.start_counting_memory()
-        layout, recipes, every = (
-            self.layout(point, where),
-            point.measurement.recipes,
-            point.job.checkpoint.every,
-        )
-        outcomes, stores, first_step = {}, [], 0
-        progress = Progress(len(recipes), len(point.job.schedule), self.ranks.rank == 0)
-        with closing(progress):
+        self, point: Point, store: PointStore | None, is_settled: Callable[[Flow], bool] | None
+    ) -> Result:
+        # Not before one step is done, so that a requeued job always gets further.
+        if self._has_worked and (reason := self._reason_to_stop()):
+            raise _stopped(reason, "before the next point", store is not None)
+        recipes, outcomes, first_step = point.measurement.recipes, {}, 0
+        with ExitStack() as stack:
+            where = stack.enter_context(self.platform(point))
+            self._introduce(point, where)
+            where.arrays.start_counting_memory()
+            layout = self.layout(point, where)
+            progress = Progress(len(recipes), len(point.job.schedule), self.ranks.rank == 0)
+            stack.callback(progress.close)
             for number, (shift, recipe) in enumerate(recipes.items()):
-                store = None
-                if path is not None and point.output is not None:
-                    store = Checkpoints(point.output, point.flow_key(recipe), path.stem, layout)
-                    stores.append(store)
-                flow = store and store.resume(recipe)
+                flow = store.resume(recipe, layout) if store else None
                 if flow is not None:
                     self.say(f"resuming from the checkpoint of step {flow.steps_done}")
                     first_step = flow.steps_done if shift is None else first_step
                 flow = flow or Flow.start(recipe, layout)
                 while not (flow.finished or (is_settled and is_settled(flow))):
-                    start = time.monotonic()
-                    flow.advance()
+                    self._step(flow, store, is_last_flow=number == len(recipes) - 1)
                     progress.show(number, flow)
-                    self._has_worked, self._next_step_seconds = True, time.monotonic() - start
-                    is_last = flow.finished and number == len(recipes) - 1
-                    reason = None if is_last else self._reason_to_stop()
-                    due = every and not flow.steps_done % every
-                    if flow.finished:
-                        due = every and (point.job.checkpoint.keep or not is_last)
-                    if store and (due or reason):
-                        self.ranks.on_first(lambda: claims[0].check())
-                        self._write(store, flow, optional=is_last)
-                    if reason:
-                        raise _stopped(reason, f"after step {flow.steps_done}", bool(store))
                 outcomes[shift] = flow.outcome()
                 del flow
-        result = results.record(point, outcomes, first_step, where)
+            result = results.record(point, outcomes, first_step, where)
         self._warn_of_doubts(point, result)
-        return result, stores
+        return result
 
-    def _write(self, store: Checkpoints, flow: Flow, optional: bool) -> None:
-        try:
-            store.write(flow)
-        except StorageError as error:
-            if not optional:
-                raise
-            self.say(f"the last checkpoint is not kept: {error}", logging.WARNING)
+    def _step(self, flow: Flow, store: PointStore | None, is_last_flow: bool) -> None:
+        start = time.monotonic()
+        flow.advance()
+        self._has_worked, self._next_step_seconds = True, time.monotonic() - start
+        ends_point = flow.finished and is_last_flow
+        reason = None if ends_point else self._reason_to_stop()
+        if store is not None:
+            store.after_step(flow, ends_point, stopping=reason is not None)
+        if reason:
+            raise _stopped(reason, f"after step {flow.steps_done}", store is not None)
 
     def _reason_to_stop(self) -> str | None:
         return next(
             filter(None, self.ranks.collect(self.stop.reason(self._next_step_seconds))), None
         )
-
-    def _stop_if_asked(self, when: str) -> None:
-        """Not before one step is done, so that a requeued job always gets further."""
-        if self._has_worked and (reason := self._reason_to_stop()):
-            raise _stopped(reason, when, True)
 
     def _introduce(self, point: Point, where: Platform) -> None:
         job, keys = point.job, point.job.method

@@ -7,11 +7,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from hpctrg.jobs.schema import SlurmKeys
+from hpctrg.jobs.stopping import STOP_NOTE
 from hpctrg.values import as_seconds
-
-#: A run that stops at a checkpoint creates the file named here. Its exit status alone is not
-#: enough, because a launcher may kill the other ranks and report that instead.
-STOP_NOTE = "HPCTRG_STOP_NOTE"
 
 
 @dataclass(frozen=True)
@@ -33,6 +30,15 @@ class Script:
         limit = as_seconds(self.keys.time) if self.keys.time else 4 * 600
         return max(1, round(self.keys.warning or min(600, limit / 4)))
 
+    @property
+    def _logs_itself(self) -> bool:
+        """Slurm would read these characters in the log's directory as a pattern."""
+        return bool({"%", "\\"} & set(str(self.folder)))
+
+    @property
+    def _task(self) -> str:
+        return "${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID" if self.tasks else "$SLURM_JOB_ID"
+
     def text(self) -> str:
         parts = (self._directives(), self._environment(), self._launch(), self._requeue())
         return "#!/bin/bash\n" + "\n\n".join("\n".join(lines) for lines in parts) + "\n"
@@ -53,7 +59,9 @@ class Script:
             "qos": keys.qos,
             "constraint": keys.constraint,
             "array": self.tasks and f"0-{len(self.tasks) - 1}%{keys.throttle}",
-            "output": "slurm-%A_%a.log" if self.tasks else "slurm-%j.log",
+            "output": "/dev/null"
+            if self._logs_itself
+            else f"slurm-{'%A_%a' if self.tasks else '%j'}.log",
             "open-mode": "append",
             # mpirun's ranks are no job step, so the shell takes the signal and passes it on.
             "signal": f"{'B:' * (keys.launcher == 'mpirun')}USR1@{self.warning_seconds}",
@@ -64,14 +72,15 @@ class Script:
 
     def _environment(self) -> list[str]:
         modules = [f"module load {shlex.join(line.split())}" for line in self.keys.modules]
-        note = f'{shlex.quote(str(self.folder))}/stopped-"$SLURM_JOB_ID"'
         return [
+            f"folder={shlex.quote(str(self.folder))}",
+            *[f'exec >>"$folder/slurm-{self._task}.log" 2>&1'] * self._logs_itself,
             "set -e",
             f"cd {shlex.quote(str(self.directory))}",
             *modules,
             *self.keys.setup,
             "set +e",
-            f"export {STOP_NOTE}={note}",
+            f'export {STOP_NOTE}="$folder/stopped-$SLURM_JOB_ID"',
             f'rm -f "${STOP_NOTE}"',
         ]
 
@@ -99,13 +108,12 @@ class Script:
         ]
 
     def _requeue(self) -> list[str]:
-        job = "${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID" if self.tasks else "$SLURM_JOB_ID"
         return [
             "# 75: stopped at a checkpoint. 138: warned before it was ready to listen.",
             f"if [[ $status == 75 || $status == 138 || -e ${STOP_NOTE} ]]; then",
             f'    rm -f "${STOP_NOTE}"',
             f"    if (( ${{SLURM_RESTART_COUNT:-0}} < {self.keys.max_requeues} )); then",
-            f'        scontrol requeue "{job}"',
+            f'        scontrol requeue "{self._task}"',
             "    else",
             '        echo "hpctrg: slurm.max_requeues is reached; submit again to go on" >&2',
             "    fi",

@@ -106,7 +106,8 @@ def table(results: Mapping[int, Result], weak: bool) -> list[dict[str, Any]]:
 
     In a weak study the work is counted flops, since D cannot match the rank count exactly.
     """
-    rows, first = [], {}
+    rows = []
+    first: dict[str, float] = {}
     for ranks, result in sorted(results.items()):
         costs = {s: c | {"seconds": result.stages[s]} for s, c in result.costs.items()}
         summed = ("seconds", "communication_seconds", "flops")

@@ -13,13 +13,13 @@ from pathlib import Path
 import yaml
 
 from hpctrg.errors import HpctrgError, JobError
-from hpctrg.jobs import files, results
+from hpctrg.jobs import files
 from hpctrg.jobs.draft import Draft
 from hpctrg.jobs.fitting import choose_rooms
 from hpctrg.jobs.planning import Setup
 from hpctrg.jobs.point import Point, digest
-from hpctrg.jobs.runner import register, result_path
 from hpctrg.jobs.sbatch import Script
+from hpctrg.jobs.store import register, stored_result
 from hpctrg.platform import host
 from hpctrg.values import as_seconds
 
@@ -28,7 +28,12 @@ LARGEST_GPU = 80 * 2**30
 _GPU_MEMORY = {"v100": 32 * 2**30}
 LARGEST_NODE = 2**40
 DEFAULT_MAX_ARRAY_SIZE = 1001
-_LIBRARY = "import mpi4py; mpi4py.rc.initialize = False; from mpi4py import MPI; print(MPI.Get_library_version())"
+_LIBRARY = """
+import mpi4py
+mpi4py.rc.initialize = False
+from mpi4py import MPI
+print(MPI.Get_library_version())
+"""
 
 
 def _ask(*command: str, cwd: Path | None = None) -> subprocess.CompletedProcess[str]:
@@ -81,7 +86,7 @@ def _max_array_size() -> int:
 
 
 def queued_tasks() -> set[tuple[str, str]] | None:
-    """(job, array index) of this user's waiting and running tasks; None if Slurm does not answer."""
+    """(job, array index) of this user's tasks in the queue; None if Slurm does not answer."""
     answer = _ask("squeue", "--noheader", "--array", f"--user={os.getuid()}", "--format=%F %K")
     lines = [line.split() for line in answer.stdout.splitlines()]
     return (
@@ -94,7 +99,8 @@ def queued_tasks() -> set[tuple[str, str]] | None:
 def queued_points(output: Path) -> dict[str, str]:
     """The Slurm job of each point that an earlier submission still has in the queue."""
     notes = list((output / "slurm").glob("*/submitted-*.json"))
-    queue, found = (queued_tasks() if notes else None) or set(), {}
+    queue = (queued_tasks() if notes else None) or set()
+    found: dict[str, str] = {}
     for note in notes:
         job = note.stem.removeprefix("submitted-")
         for index, names in enumerate(json.loads(note.read_bytes())["tasks"]):
@@ -118,11 +124,9 @@ class Submission:
         keys, output = points[0].job.slurm, points[0].output
         if output is None:
             raise JobError("output: is missing; a submitted job needs a directory")
-        if points[0].job.compute.backend == "cupy" and not keys.gpus_per_node:
-            if not any("gpu" in directive for directive in keys.directives):
-                raise draft.error(
-                    ("compute", "backend"), "is cupy, but slurm.gpus_per_node is not set"
-                )
+        has_gpus = keys.gpus_per_node or any("gpu" in line for line in keys.directives)
+        if points[0].job.compute.backend == "cupy" and not has_gpus:
+            raise draft.error(("compute", "backend"), "is cupy, but slurm.gpus_per_node is not set")
         if keys.time and keys.warning and keys.warning >= as_seconds(keys.time):
             raise draft.error(("slurm", "warning"), "must be shorter than slurm.time")
         jobs = queued_points(output)
@@ -169,8 +173,3 @@ class Submission:
                 raise HpctrgError("squeue does not answer; the jobs go on, see `hpctrg status`")
             time.sleep(pause)
             pause = min(60.0, pause * 1.1)
-
-
-def stored_result(point: Point) -> results.Result | None:
-    path = result_path(point)
-    return path and results.find(path)

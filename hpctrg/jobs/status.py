@@ -7,7 +7,7 @@ from typing import Any
 from hpctrg.errors import JobError
 from hpctrg.jobs import checkpoints, locks, results, slurm
 from hpctrg.jobs.point import lookup
-from hpctrg.jobs.runner import POINTS_FILE
+from hpctrg.jobs.store import POINTS_FILE
 
 
 def survey(output: Path) -> list[dict[str, Any]]:

@@ -5,6 +5,10 @@ import sys
 import time
 from types import FrameType
 
+#: A run that stops at a checkpoint creates the file named by this variable, for its batch script.
+#: The exit status is not enough: a launcher may kill the other ranks and report that instead.
+STOP_NOTE = "HPCTRG_STOP_NOTE"
+
 
 class StopRequest:
     """One rank's wish to stop. The runner has the ranks agree on it between steps."""

@@ -50,7 +50,7 @@ class Range(Section):
 
 
 def flatten(sweep: dict[str, Any], place: tuple[str, ...] = ()) -> dict[tuple[str, ...], Any]:
-    """`model: {beta: [...]}` means the same as `model.beta: [...]`. Keys are places in the sweep."""
+    """`model: {beta: [...]}` stands for `model.beta: [...]`. Keys are places in the sweep."""
     found: dict[tuple[str, ...], Any] = {}
     for key, value in sweep.items():
         is_section = not place and "." not in key and isinstance(value, dict)

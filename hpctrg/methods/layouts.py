@@ -24,7 +24,7 @@ class Layout:
     def run(
         self, stage: str, function: Callable[..., T], calls: Sequence[Sequence[Any]]
     ) -> list[T]:
-        """function(*call) for each call: one for the whole cell, or the upper and the lower block."""
+        """function(*call) for each call: one for the cell, or one for each of its blocks."""
         with self.machine.stage(stage):
             return [function(*call) for call in calls]
 

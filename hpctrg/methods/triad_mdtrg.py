@@ -28,7 +28,7 @@ from hpctrg.tensors.decompositions import leading_states, roots
 
 
 def _weighted(t: Tensor, axis: int, neighbour: Tensor) -> Tensor:
-    """t with the rest of the cell, which `neighbour` stands for, attached to its first or last leg."""
+    """t with the rest of the cell, as `neighbour`, attached to its first or its last leg."""
     (root,) = roots([leg_gram(neighbour, axis)])
     legs = "iuvw"[: t.ndim - 1] + "a"
     return contract(f"{legs},{legs[axis]}t->{legs.replace(legs[axis], 't')}", t, root)

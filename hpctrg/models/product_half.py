@@ -1,4 +1,4 @@
-"""A half that is a sum of products over its legs, as when a field on the sites couples along bonds."""
+"""A half that is a sum of products over its legs, as for a field on the sites."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -119,7 +119,7 @@ def product_site(
     insertion: np.ndarray | None = None,
     on_last_axis: np.ndarray | None = None,
 ) -> Pair:
-    """T[i.., j..] = sum_r weights[r] prod_mu f_mu[r, i_mu] f_mu[r, j_mu], where charge is conserved.
+    """T[i.., j..] = sum_r weights[r] prod_mu f_mu[r, i_mu] f_mu[r, j_mu], if charge is conserved.
 
     legs:    the real matrices f_mu, whose columns have `charges`.
     An impurity carries a `charge`, an `insertion`[r], or a factor `on_last_axis`[i_d].

@@ -78,7 +78,7 @@ def _read_npy(path: Path) -> np.ndarray:
 
 
 def _arrays(item: Any, what: str) -> tuple[np.ndarray, np.ndarray | None]:
-    """A dataset; the halves `forward` and `backward` of a group; its `tensor`; or its only array."""
+    """A dataset; a group's `forward` and `backward`; its `tensor`; or its only array."""
     import h5py
 
     if isinstance(item, h5py.Dataset):

@@ -75,7 +75,7 @@ class Measurement:
 
 
 def _terms(term: Insertion, lengths: Sequence[int]) -> list[tuple[float, Impurity | None]]:
-    """Bonds along axes of equal length have the same mean, so the first such axis stands for all."""
+    """Bonds along axes of equal length have the same mean, so the first one stands for all."""
     if term.second is None or term.first is None:
         return [(term.factor, Impurity(term.first) if term.first else None)]
     same_site = Impurity(term.both) if term.both else None

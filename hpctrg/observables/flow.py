@@ -113,7 +113,8 @@ class Flow:
             pure, impurities, discarded = prepared or recipe.prepare(layout)
         flow, step = cls(recipe, layout, {}, History()), recipe.step(layout, 0)
         modulus = first_tensor.block_modulus(pure) if recipe.blocks else 1
-        sites, log_norms = {}, {}
+        sites: dict[str, Site] = {}
+        log_norms: dict[str, float] = {}
         for name, pair in {PURE: pure, **impurities}.items():
             with layout.machine.stage("first tensor"):
                 first = first_tensor.build(pair, layout.home, modulus, recipe.mirror)

@@ -98,7 +98,7 @@ def stack(root: Node, batch: str) -> Node:
     x, g = (
         "".join(c for c in right.columns if (c in w.labels) == shared) for shared in (True, False)
     )
-    left.groups, right.groups, w.groups = (batch, p, summed), (x, g, summed), (w.columns, batch, x)
+    left.groups, right.groups, w.groups = (batch, summed, p), (x, g, summed), (w.columns, batch, x)
     legs, labels = dict(zip(root.labels, root.legs, strict=True)), w.columns + g + p
     return Node(labels, tuple(legs[c] for c in labels), root.below, children=(w, left, right))
 

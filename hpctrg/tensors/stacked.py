@@ -1,6 +1,6 @@
 """Two large products with no copy between them.
 
-    T[A, X, g, P] = sum_c R[X, g, c] L[A, P, c]          one product for each A
+    T[A, X, g, P] = sum_c R[X, g, c] L[A, c, P]          one product for each A
     out[J, g, P] += sum_(A, X) W[J, A, X] T[A, X, g, P]
 
 Each letter is a group of legs. One product of L and R would leave A and X apart in memory, and
@@ -22,16 +22,16 @@ NARROWEST = 96
 def add_stacked_product(
     out: Blocks, left: Grouped, right: Grouped, w: Grouped, split: int, limit: float
 ) -> None:
-    """J is the first `split` legs of `out`, and g the next. T has at most about `limit` elements."""
+    """J is the first `split` legs of `out`, and g the next. T stays near `limit` elements."""
     arrays, modulus = out.arrays, out.legs[0].modulus
     j_parts, p_parts = fuse(out.legs[:split], modulus), fuse(out.legs[split + 1 :], modulus)
     w_by_ax = {(-a % modulus, -x % modulus): (j, array) for (j, a, x), array in w.items()}
-    for (qa, qp, qc), l in left.items():  # noqa: E741
+    for (qa, qc, qp), l in left.items():  # noqa: E741
         for (qx, qg, other), r in right.items():
             if (qc + other) % modulus or (qa, qx) not in w_by_ax:
                 continue
             qj, factor = w_by_ax[qa, qx]
-            (na, np_, _), (nx, ng, _) = l.shape, r.shape
+            (na, _, np_), (nx, ng, _) = l.shape, r.shape
             count = -(-ng // max(1, int(limit / (na * nx * np_))))
             for n in arrays.loop(range(count)):
                 g = slice(-(-ng * n // count), -(-ng * (n + 1) // count))
@@ -46,13 +46,13 @@ def add_stacked_product(
 
 
 def _piece(out: Blocks, left: Array, right: Array, w: Array, whole: bool) -> Array:
-    arrays, (na, np_, nc), (nx, ng, _) = out.arrays, left.shape, right.shape
+    arrays, (na, nc, np_), (nx, ng, _) = out.arrays, left.shape, right.shape
     if not whole:
         part, right = right, arrays.empty(right.shape, out.dtype)
         arrays.copy(right, part)
-    right, left = right.reshape((nx * ng, nc)), left.reshape((na * np_, nc))
+    right, left = right.reshape((nx * ng, nc)), left.reshape((na * nc, np_))
     t = arrays.empty((na * nx * ng, np_), out.dtype)
     for a in arrays.loop(range(na)):
-        arrays.matmul(right, left[a * np_ : (a + 1) * np_].T, t[a * nx * ng : (a + 1) * nx * ng])
+        arrays.matmul(right, left[a * nc : (a + 1) * nc], t[a * nx * ng : (a + 1) * nx * ng])
     product = arrays.matmul(w.reshape((w.shape[0], na * nx)), t.reshape((na * nx, ng * np_)))
     return product.reshape((w.shape[0], ng, np_))
