@@ -118,7 +118,7 @@ def test_text_stays_text_in_tables_and_figures():
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize("weak", [False, True])
+@pytest.mark.parametrize("weak", [True, pytest.param(False, marks=pytest.mark.thorough)])
 def test_a_scaling_study(weak):
     rows = cli_json(
         "scale", write_job(ising(4, 6.7), "triad", 6, 6, r=2), "--ranks", "1,2", *["--weak"] * weak

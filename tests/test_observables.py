@@ -67,7 +67,7 @@ def test_a_plateau_of_x_is_not_certainty():
 
 
 def test_tc_in_2d_and_its_stored_points():
-    path = write_job(ising(2, 1), "atrg", 16, 30)
+    path = write_job(ising(2, 1), "atrg", 16, 30, checkpoint={"every": 0})
     (first,) = cli_json("tc", path, "--between", 2.2, 2.35, "--resolution", "4e-3")
     (finer,) = cli_json("tc", path, "--between", 2.2, 2.35, "--resolution", "1d-3")
     assert finer["low"] < finer["tc"] < finer["high"] <= finer["low"] + 1e-3

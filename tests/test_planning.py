@@ -39,7 +39,7 @@ def test_a_plan_counts_what_a_run_allocates_and_multiplies(method, dim, bond_dim
     result = run(*case, r=2, backend="numpy")
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert plan.peak_memory == pytest.approx(peak, rel=0.3)
+    assert plan.array_memory == pytest.approx(peak, rel=0.3)
     assert plan.flops == pytest.approx(
         sum(cost["flops"] for cost in result.costs.values()), rel=0.6
     )
@@ -155,8 +155,8 @@ def test_a_small_budget_changes_tiles_and_no_number():
     case = (MODEL, "triad", 10, 7)
     free = run(*case, backend="numpy")
     tracemalloc.start()
-    tight = run(*case, memory="6MB", backend="numpy")
+    tight = run(*case, memory="8MB", backend="numpy")
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert tight.log_z == pytest.approx(free.log_z, abs=1e-11)
-    assert peak < 6e6 < plan_of(*case).peak_memory
+    assert peak < 8e6 < plan_of(*case).peak_memory

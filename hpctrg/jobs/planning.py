@@ -44,6 +44,8 @@ class Plan:
 
     room: int
     stages: dict[str, Cost] = field(default_factory=dict)
+    #: Bytes in live arrays, without the allocator's share that `peak_memory` includes.
+    array_memory: int = 0
     largest_operand: int = 0
     largest_decomposition: int = 0
     largest_message: int = 0
@@ -105,6 +107,9 @@ class Planner:
                 setattr(
                     plan, name, max(getattr(plan, name), getattr(flow.machine.arrays.meter, name))
                 )
+        plan.array_memory = plan.peak_memory
+        for cost in plan.stages.values():
+            cost.peak_memory += _allocator_share(cost.peak_memory, setup.on_gpu)
         return plan
 
     def _layout(self, machine: Machine) -> Any:
@@ -148,6 +153,11 @@ class Planner:
                     break
                 real.advance()
             self._probed[key] = real
+
+
+def _allocator_share(arrays: int, on_gpu: bool) -> int:
+    """Freed memory that is held for reuse: measured on the host, and assumed for CuPy's pool."""
+    return arrays // 10 if on_gpu else min(arrays // 2, 48 * 10**6)
 
 
 def _shapes_of(site: Site, machine: Machine) -> Site:

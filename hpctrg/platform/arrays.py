@@ -70,6 +70,7 @@ class Arrays:
         """The most bytes held above the level at start-up; since the last call if `by_stage`."""
         peak = host.peak_resident_memory()
         if self.by_stage:
+            host.return_freed_memory()
             host.forget_peak_memory()
         return max(0, peak - self._start_level)
 

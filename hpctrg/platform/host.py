@@ -40,6 +40,11 @@ def reuse_tile_memory() -> None:
         mallopt(trim_threshold, 128 << 20)
 
 
+def return_freed_memory() -> None:
+    with suppress(OSError, AttributeError):
+        ctypes.CDLL(None).malloc_trim(0)
+
+
 def _control_groups() -> Iterator[Path]:
     """This process's control groups and their parents."""
     with suppress(OSError):
