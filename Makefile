@@ -2,6 +2,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 export PATH := $(CURDIR)/$(BIN):$(PATH)
+# Compiling every module at installation is slow, so Python caches those that it uses.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: run test test-thorough lint
 
@@ -21,6 +23,5 @@ lint: .venv/dev
 
 .venv/local .venv/dev: setup.cfg pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --editable ".[$(@F)]"
-	$(BIN)/python -m compileall -q hpctrg
+	$(BIN)/pip install --quiet --no-compile --editable ".[$(@F)]"
 	touch $@

@@ -163,6 +163,12 @@ class Runner:
             self.say(f"method.{name} has no effect on {keys.name}", once=True)
 
     def _warn_of_doubts(self, point: Point, result: Result) -> None:
+        if result.first_discarded_weight > 1e-3:
+            self.say(
+                f"the first tensor lost {result.first_discarded_weight:.1%} of its weight when it "
+                "was compressed; raise method.bond_dim",
+                logging.WARNING,
+            )
         for name in point.job.observables:
             if result.get(f"{name}_error", 0) > 0.02 * abs(result[name]) + 1e-6:
                 self.say(

@@ -66,6 +66,10 @@ class GpuArrays(Arrays):
         on_device = self.upload(a)
         if not np.allclose(self.download(self.matmul(on_device.T, on_device)), a.T @ a):
             raise NumericalError("the GPU's matrix product differs from NumPy's")
+        # Blocks are written through views of this kind; a copy would swallow them in silence.
+        on_device[8:20, 4:10].reshape((3, 4, 2, 3))[...] = 7.0
+        if not np.all(self.download(on_device)[8:20, 4:10] == 7):
+            raise NumericalError("this CuPy copies where it should give a view")
 
     def free_memory(self) -> int:
         """Bytes for tensors, less headroom for the libraries' handles and workspaces."""
