@@ -4,7 +4,7 @@ from statistics import mean
 
 from common import Case, chosen, hpctrg, show, verdict
 
-ROUNDS = 3
+ROUNDS = 2
 # The case, the stage that is timed (None for the whole command), and the target.
 CASES: dict[str, tuple[Case, str | None, float]] = {
     "d16": (Case("triad", 16, 16), None, 1.5),

@@ -89,7 +89,7 @@ def test_the_guide_adds_a_correct_model():
 def test_every_job_is_valid_and_runs_scaled_down(path):
     Path("jobs").symlink_to(ROOT / "jobs")
     first, *_, last = Draft.of(path).points() * 2
-    for point in (first, last):
+    for point in {first.name: first, last.name: last}.values():
         small = point.resolved | {"lattice": {"steps": 2}, "output": None}
         small["method"] = small["method"] | {"bond_dim": 4}
         small["compute"] = small["compute"] | {"backend": "auto"}

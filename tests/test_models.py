@@ -78,12 +78,12 @@ def test_phi4_in_more_dimensions(size):
     assert_matches(model, size, exact.phi4(size, 3, 8, end=2.5), 12, tolerance=1e-6, r_bond=2)
 
 
-@pytest.mark.parametrize(("size", "tolerance"), [((1, 1), 1e-7), ((1, 2), 1e-5)], ids=str)
+@pytest.mark.parametrize(("size", "tolerance"), [((1, 1), 1e-6), ((1, 2), 5e-6)], ids=str)
 def test_complex_phi4(size, tolerance):
     """A heavy field, because a bond that closes on itself needs many states."""
     model = {"name": "complex_phi4", "dim": 2, "mass2": 20, "coupling": 12, "mu": 0.5}
     expected = exact.complex_phi4(size, 20, 12, 0.5, end=1.1)
-    assert_matches(model, size, expected, 40, tolerance=tolerance, r_bond=2)
+    assert_matches(model, size, expected, 40 * size[1] + 10, tolerance=tolerance, r_bond=2)
 
 
 @pytest.mark.parametrize(

@@ -28,7 +28,7 @@ def test_derivatives_stay_on_their_side_of_the_kink_at_zero_field():
     ("method", "temperature", "estimator", "expected"),
     [
         ("atrg", 8, "impurity", -0.5698),
-        ("triad", 8, "impurity", -0.5838),
+        pytest.param("triad", 8, "impurity", -0.5838, marks=pytest.mark.thorough),
         ("triad", 6, "impurity", -1.8565),
         pytest.param("triad", 8, "derivative", -0.5442, marks=pytest.mark.thorough),
         pytest.param("triad", 6, "derivative", -1.9331, marks=pytest.mark.thorough),

@@ -131,7 +131,7 @@ def test_sharding_divides_the_memory_and_the_papers_layout_does_not():
 
 def test_a_job_that_cannot_fit_is_refused_with_what_would():
     path = write_job(MODEL, "triad", 40, 12, memory="500MB", sweep={"method.bond_dim": [4, 40]})
-    for command in ("run", "submit"):
+    for command in ("submit", "run"):
         message = cli(command, path, status=2).stderr
         assert "method.bond_dim = 40" in message
         assert "memory" in message

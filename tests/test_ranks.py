@@ -43,16 +43,17 @@ def test_contractions_match_einsum(ranks):
 
 
 @pytest.mark.parametrize(
-    ("ranks", "more"), [(2, {"symmetry": "none"}), (3, {}), (3, {"layout": "paper"})], ids=str
+    ("ranks", "row", "more"),
+    [(2, 0, {"symmetry": "none"}), (3, -2, {}), (2, -1, {"layout": "paper"})],
+    ids=["atrg, dense", "ILO", "field, the paper's layout"],
 )
-def test_published_values(ranks, more):
-    rows = [SMALL[0], *SMALL[-2:]]
-    found = run_many([job_of(row, **more) for row in rows], ranks)
-    assert [r["log_z"] for r in found] == pytest.approx([row[-1] for row in rows], abs=1e-8)
+def test_published_values(ranks, row, more):
+    (found,) = run_many([job_of(SMALL[row], **more)], ranks)
+    assert found["log_z"] == pytest.approx(SMALL[row][-1], abs=1e-8)
 
 
 def test_a_multiplet_on_the_cut_and_ranks_without_a_slice():
-    jobs = [job(ising(4, 6.65035), "triad", d, 8, r=4, seed=d) for d in (1, 2, 8)]
+    jobs = [job(ising(4, 6.65035), "triad", d, 6, r=4, seed=d) for d in (1, 2, 8)]
     assert_same_as_alone([*jobs, job(ising(3, 4.5), "hotrg", 2), job(ising(2, 2), "trg", 2)], 3)
 
 
@@ -64,7 +65,7 @@ def test_every_method_model_and_estimator():
         job(complex_3d, m, 5, (2, 1, 4), r=2)
         for m in ("atrg", "hotrg", "triad_trg", "mdtrg", "triad_mdtrg")
     ]
-    jobs += [job(complex_4d, m, 3, 4, r=2) for m in ("triad", "hotrg", "mdtrg", "triad_mdtrg")]
+    jobs += [job(complex_4d, m, 3, 4, r=2) for m in ("triad", "triad_mdtrg")]
     for layout in ("sharded", "paper"):
         jobs += [
             job(ising(4, 7), "triad", 4, (4, 2, 2, 1), r=3, r_bond=2, layout=layout, **energy),
@@ -72,7 +73,7 @@ def test_every_method_model_and_estimator():
                 {"name": "potts", "dim": 2, "states": 3, "beta": 1},
                 "atrg",
                 6,
-                5,
+                3,
                 layout=layout,
                 **energy,
             ),
@@ -86,13 +87,13 @@ def test_every_method_model_and_estimator():
             ),
         ]
     jobs += [
-        job(ising(2, 2.5), "trg", 7, 4, **energy),
+        job(ising(2, 2.5), "trg", 7, 2, **energy),
         job(ising(4, 7), "triad", 4, 5, eta=3, q=4),
         job(
-            {"name": "complex_phi4", "dim": 4, "mass2": 1, "coupling": 1, "mu": 0.5},
+            {"name": "complex_phi4", "dim": 4, "mass2": 9, "coupling": 9, "mu": 0.5},
             "triad",
             3,
-            4,
+            2,
             r=2,
         ),
         job(

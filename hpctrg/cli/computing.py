@@ -33,7 +33,7 @@ def _running(
     resolve: Callable[["Draft"], tuple[T, list["Point"]]],
 ) -> Iterator[tuple["Runner", T]]:
     stop = StopRequest()
-    stop.listen()  # before the slow imports, so that an early warning signal does not kill
+    stop.hold_signals()  # before the slow imports, and before any thread starts
     from hpctrg.jobs.draft import Draft
     from hpctrg.jobs.runner import Runner
     from hpctrg.platform import host, launch
@@ -47,6 +47,7 @@ def _running(
     except JobError as error:
         failure = error
     ranks = launch.start_ranks(bind_early=any(p.job.compute.backend != "numpy" for p in points[:1]))
+    stop.listen()
     common.set_rank(ranks.rank)
     with launch.leaving_together(ranks):
         ranks.share_failure(failure)

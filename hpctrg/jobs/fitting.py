@@ -12,7 +12,7 @@ from hpctrg.methods import METHODS
 from hpctrg.platform.shapes import BeyondAnyMachineError
 from hpctrg.values import with_prefix
 
-_PROBE_SECONDS = 2.0
+_PROBE_SECONDS = 3.0
 
 
 def crude_bound(point: Point) -> float:
@@ -54,17 +54,17 @@ def _need(planner: Planner, setup: Setup, room: int) -> float:
 
 
 def _room(point: Point, setup: Setup) -> int:
-    planner, (fastest, *smaller) = Planner(point), setup.rooms()
-    need = _need(planner, setup, fastest)
-    if need <= setup.memory:
-        return fastest
-    for room in smaller if need < 4 * setup.memory else ():
-        if (need := _need(planner, setup, room)) <= setup.memory:
-            return room
+    planner, rooms = Planner(point), setup.rooms()
+    if _need(planner, setup, rooms[0]) <= setup.memory:
+        return rooms[0]
     deadline = time.monotonic() + _PROBE_SECONDS
     planner.probe(setup, lambda: time.monotonic() > deadline)
-    if need > 4 * setup.memory and (need := _need(planner, setup, fastest)) <= setup.memory:
-        return fastest
+    for room in rooms:
+        need = _need(planner, setup, room)
+        if need <= setup.memory:
+            return room
+        if need > 4 * setup.memory:  # tiles are never that much of it
+            break
     amount = f"about {with_prefix(need)}" if need < math.inf else "more than 10 TB"
     ranks = fewest_ranks(planner, setup) if need < math.inf else None
     bond_dim = largest_bond_dim(point, setup, need)

@@ -18,7 +18,7 @@ from hpctrg.platform.shapes import ShapeArrays, ShapeRanks
 from hpctrg.tensors import Tensor
 
 #: Real steps up to this many flops each may be run to learn the true ranks of the tensors.
-_CHEAP_FLOPS = 2e9
+_CHEAP_FLOPS = 1e10
 
 
 @dataclass(frozen=True)

@@ -18,9 +18,16 @@ class StopRequest:
         self.signal_name: str | None = None
         self.time_limit: float | None = None
 
+    def hold_signals(self) -> None:
+        """Keep signals waiting until `listen`. They would kill the process, or upset MPICH's start."""
+        signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGUSR1, signal.SIGTERM])
+
     def listen(self) -> None:
+        """Call this after MPI has started, since MPICH sets a handler of its own."""
         for number in (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT):
             signal.signal(number, self._note)
+            signal.siginterrupt(number, False)
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGUSR1, signal.SIGTERM])
 
     def _note(self, number: int, frame: FrameType | None) -> None:
         self.signal_name = signal.Signals(number).name
