@@ -5,6 +5,7 @@ import io
 import json
 import os
 import pty
+import shlex
 import subprocess
 from contextlib import suppress
 from pathlib import Path
@@ -12,7 +13,7 @@ from pathlib import Path
 import exact
 import h5py
 import pytest
-from support import HPCTRG, cli, cli_json, custom, ising, objects, write_job
+from support import HPCTRG, cli, cli_json, custom, ising, launcher, objects, write_job
 
 from hpctrg.platform.host import thread_count
 
@@ -121,7 +122,13 @@ def test_text_stays_text_in_tables_and_figures():
 @pytest.mark.parametrize("weak", [True, pytest.param(False, marks=pytest.mark.thorough)])
 def test_a_scaling_study(weak):
     rows = cli_json(
-        "scale", write_job(ising(4, 6.7), "triad", 6, 6, r=2), "--ranks", "1,2", *["--weak"] * weak
+        "scale",
+        write_job(ising(4, 6.7), "triad", 6, 6, r=2),
+        "--ranks",
+        "1,2",
+        "--launcher",
+        shlex.join(launcher()),
+        *["--weak"] * weak,
     )
     one, two = (row for row in rows if row["stage"] == "total")
     assert (one["ranks"], two["ranks"], one["efficiency"]) == (1, 2, 1)
