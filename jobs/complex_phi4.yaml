@@ -4,5 +4,5 @@ method: {name: triad, bond_dim: 13, r: 4}
 lattice: {size: 32}
 observables: [number_density]
 sweep:
-  model.mu: {start: 0.1, stop: 1.1, count: 11}
+  model.mu: [0.2, 0.4, 0.6, 0.7, 0.8, 0.9, 1.0]
 output: results/complex_phi4

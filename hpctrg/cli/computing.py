@@ -1,5 +1,6 @@
 """The commands that compute, alone or under a launcher: run, tc and doctor."""
 
+import gc
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -34,10 +35,13 @@ def _running(
 ) -> Iterator[tuple["Runner", T]]:
     stop = StopRequest()
     stop.hold_signals()  # before the slow imports, and before any thread starts
+    gc.disable()  # imports make no garbage, and later collections need not look at them again
     from hpctrg.jobs.draft import Draft
     from hpctrg.jobs.runner import Runner
     from hpctrg.platform import host, launch
 
+    gc.freeze()
+    gc.enable()
     host.reuse_tile_memory()
     # The job is read before MPI starts, which may need the device; its errors are shared after.
     failure = None

@@ -82,11 +82,16 @@ class Ranks:
             with self.arrays.meter.message(size, size):
                 self._broadcast(piece, root)
 
-    def exchange(self, sent: Array, counts: list[int] | None, incoming: list[int]) -> Array:
-        """Rank r gets the next counts[r] elements of `sent`, or all of it without `counts`."""
+    def exchange(
+        self, sent: Array, counts: list[int] | None, incoming: list[int], bound: int
+    ) -> Array:
+        """Rank r gets the next counts[r] elements of `sent`, or all of it without `counts`.
+
+        `bound` is the same on all ranks, and no count on any of them is larger.
+        """
         received = self.arrays.empty((sum(incoming),), sent.dtype)
         step = max(1, self.message_limit // sent.itemsize // self.size)
-        longest = max(self.collect(max(counts + incoming))) if counts else max(incoming)
+        longest = bound if bound <= step else max(self.collect(max((counts or []) + incoming)))
         if longest <= step:
             self._counted_exchange(sent, counts, received, incoming)
             return received

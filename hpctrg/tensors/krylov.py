@@ -90,11 +90,13 @@ class _Solver:
 
     def first_width(self) -> int:
         size = max(self.domain.sizes[q] for q in self.sectors)
-        return size if size <= 2 * self.share + SMALL_SPACE else max(8, math.ceil(self.share / 2))
+        return (
+            size if size <= 2 * self.share + SMALL_SPACE else max(8, math.ceil(0.75 * self.share))
+        )
 
     def capacity(self, width: int) -> int:
         """Vectors per sector at which the basis is cut back."""
-        return 3 * self.share + 4 * width
+        return 2 * self.share + 5 * width
 
     def forward(self, x: Rows) -> Rows:
         if not any(m.shape[0] for m in x.values()):
@@ -119,7 +121,7 @@ class _Solver:
         random = self.start(width, capacity)
         block, _, _ = self.right.orthonormalize(random)
         projected = {q: np.zeros((0, 0), self.domain.dtype) for q in self.sectors}
-        for _ in range(MOST_PASSES):
+        for number in range(MOST_PASSES):
             self.right.append(block)
             block, old, new = self.left.orthonormalize(self.forward(block))
             if self.hermitian:
@@ -129,6 +131,9 @@ class _Solver:
                 projected = {q: _grown(projected[q], both[q], False) for q in self.sectors}
                 self.left.append(block)
                 block, _, new = self.right.orthonormalize(self.adjoint(block))
+            is_growing = all(m.shape[0] == width for m in block.values())
+            if is_growing and number < 4:
+                continue  # too early to have converged, so spare the ranks a wait
             self.solve(projected)
             threshold = self.threshold()
             if self.machine.ranks.announce(self.has_converged(new, threshold)):

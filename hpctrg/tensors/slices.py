@@ -1,5 +1,6 @@
 """Which rank holds which slice of a tensor, and the collectives that change it."""
 
+import math
 from itertools import accumulate
 from typing import NamedTuple
 
@@ -55,7 +56,7 @@ def move(data: Blocks, legs: tuple[Leg, ...], source: Spread, target: Spread) ->
         for block, slot in piece.slots(sent[start:]):
             arrays.copy(slot, block)
     incoming = [piece.size for piece in inbox]
-    received = ranks.exchange(sent, counts, incoming)
+    received = ranks.exchange(sent, counts, incoming, math.prod(leg.dim for leg in legs))
     for piece, start in zip(inbox, accumulate(incoming, initial=0), strict=False):
         for block, slot in piece.slots(received[start:]):
             arrays.copy(block, slot)

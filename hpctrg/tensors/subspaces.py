@@ -127,7 +127,7 @@ class Basis:
         Gram matrices do the work, so that it distributes. They square the condition number, hence
         the repeated passes; a direction that a later pass finds in the basis was round-off.
         """
-        space = self.space
+        space, block = self.space, dict(block)
         old = {q: np.zeros((self.counts[q], m.shape[0]), space.dtype) for q, m in block.items()}
         new = {q: np.eye(m.shape[0], dtype=space.dtype) for q, m in block.items()}
         for attempt in range(5):
@@ -136,8 +136,15 @@ class Basis:
                 block = {q: m - self.combine(q, overlaps[q]) for q, m in block.items()}
                 old = {q: old[q] + overlaps[q] @ new[q] for q in block}
             grams = list(space.overlaps(block, block).values())
+            errors = [gram - np.eye(len(gram)) for gram in grams]
+            if attempt and max(abs(error).max(initial=0) for error in errors) < 1e-8:
+                # G^(-1/2) to first order is exact here, and has no signs to agree on.
+                for q, error in zip(list(block), errors, strict=True):
+                    block[q] = space.mix(block[q], np.eye(len(error)) - error / 2)
+                    new[q] = new[q] + error / 2 @ new[q]
+                break
             solved = space.machine.ranks.deal(_eigenpairs, grams)
-            clean, block = attempt > 0, dict(block)
+            clean = attempt > 0
             for q, (values, vectors) in zip(block, solved, strict=True):
                 if attempt:
                     values, vectors = values[values > 1e-14], vectors[:, values > 1e-14]
