@@ -75,8 +75,10 @@ class Arrays:
         return max(0, peak - self._start_level)
 
     def start_counting_memory(self) -> None:
-        """Leave out a peak that earlier work in this process reached."""
-        if host.peak_resident_memory() > host.resident_memory() + (16 << 20):
+        """Leave out what earlier work in this process has freed, and the peak that it reached."""
+        host.return_freed_memory()
+        self._start_level = host.resident_memory()
+        if host.peak_resident_memory() > self._start_level + (16 << 20):
             host.forget_peak_memory()
 
     def matmul(self, a: Array, b: Array, out: Array = None) -> Array:
