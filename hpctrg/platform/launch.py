@@ -46,9 +46,6 @@ def start_ranks(comm: Any = None, bind_early: bool = False) -> Ranks:
         with suppress(JobError):  # Open MPI wants the device chosen first; errors come later
             gpu.bind(local[1])
     try:
-        import mpi4py
-
-        mpi4py.rc.thread_level = "funneled"  # spares MPI its locks; no effect once it runs
         from hpctrg.platform.mpi import MpiRanks
     except (ImportError, RuntimeError) as error:
         raise JobError(

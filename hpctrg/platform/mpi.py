@@ -1,4 +1,8 @@
-"""Ranks over MPI. Importing this module starts MPI."""
+"""Ranks over MPI. Importing this module starts MPI.
+
+The thread level stays at mpi4py's default. At a lower one MPICH sums large arrays in small steps,
+which takes minutes when ranks outnumber cores.
+"""
 
 import sys
 import time
