@@ -28,7 +28,13 @@ def estimate(planner: Planner, ranks: int, memory: float, peak: float) -> list[s
         seconds["eigenproblems"] += cost.decomposition_flops / DECOMPOSITION_RATE
         seconds[stage] = (cost.flops - cost.decomposition_flops) / (SHARE_OF_PEAK * peak)
     total, limit = sum(seconds.values()), max(seconds, key=seconds.__getitem__)
-    time = f"{total / 3600:.1f} h" if total > 5400 else f"{total / 60:.2g} min"
+    time = (
+        f"{total / 3600:.1f} h"
+        if total > 5400
+        else f"{total / 60:.0f} min"
+        if total >= 30
+        else "under 1 min"
+    )
     return [
         with_prefix(plan.peak_memory),
         with_prefix(plan.traffic),
