@@ -36,7 +36,13 @@ def test_derivatives_stay_on_their_side_of_the_kink_at_zero_field():
 )
 def test_the_4d_energy_of_the_published_scheme(method, temperature, estimator, expected):
     result = run(
-        ising(4, temperature), method, 10, 24, observables=["internal_energy"], estimator=estimator
+        ising(4, temperature),
+        method,
+        10,
+        24,
+        observables=["internal_energy"],
+        estimator=estimator,
+        derivative_step=1e-4,
     )
     assert result.internal_energy == pytest.approx(expected, abs=3e-4)
 
