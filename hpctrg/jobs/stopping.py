@@ -19,7 +19,7 @@ class StopRequest:
         self.time_limit: float | None = None
 
     def hold_signals(self) -> None:
-        """Keep signals waiting until `listen`. They would kill the process, or upset MPICH's start."""
+        """Keep signals waiting until `listen`. They would kill the process, or upset MPICH."""
         signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGUSR1, signal.SIGTERM])
 
     def listen(self) -> None:
