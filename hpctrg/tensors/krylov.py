@@ -23,8 +23,8 @@ from hpctrg.tensors.truncation import LARGEST_LEADING_MULTIPLET, VANISHED, multi
 MOST_PASSES = 400
 #: A space with few more states than this is taken in one pass.
 SMALL_SPACE = 48
-#: Passes that a plan counts; runs of the 4D Ising model take about this many.
-TYPICAL_PASSES = 12
+#: Passes that a plan counts. Runs take from about 7 (MDTRG) to 25 (overspanning).
+TYPICAL_PASSES = 10
 
 
 @dataclass(frozen=True)
