@@ -95,6 +95,7 @@ def test_the_same_job(text):
         ("bond_dim", "bonddim", 9, ["method.bonddim", "did you mean bond_dim?"]),
         ("model", "modle", 2, ["modle", "did you mean model?"]),
         ("  name: ising", "  nmae: ising", 3, ["model.nmae", "did you mean name?"]),
+        ("ising", "", 3, ["model.name", "is missing"]),
         ("ising", "isng", 3, ["model.name", "did you mean ising?"]),
         ("atrg", "artg", 8, ["method.name", "did you mean atrg?"]),
         ("  dim", "\tdim", 4, ["dim", "tab"]),

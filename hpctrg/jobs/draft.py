@@ -227,7 +227,7 @@ class Draft:
         name = as_name(str(keys.get("name", "")))
         if name not in MODELS:
             near = [key for key in keys if suggestion(key, ["name"]).startswith("did")]
-            if not name and near:
+            if "name" not in keys and near:
                 raise self.error(("model", near[0]), "is no key; did you mean name?")
             cause = f"{name} is not known" if name else "is missing"
             raise self.error(("model", "name"), f"{cause}; {suggestion(name, MODELS)}")
