@@ -114,8 +114,7 @@ def largest_bond_dim(point: Point, setup: Setup, need: float) -> int | None:
     while bond_dim > 1:
         per_element = need / bond_dim**power if need < math.inf else 8
         bond_dim = max(1, min(bond_dim - 1, int((setup.memory / per_element) ** (1 / power))))
-        method = keys.model_copy(update={"bond_dim": bond_dim})
-        smaller = Point(point.job.model_copy(update={"method": method}))
+        smaller = point.changed("method", "bond_dim", bond_dim)
         need = _need(Planner(smaller), setup, setup.rooms()[-1])
         if need <= setup.memory:
             return bond_dim

@@ -81,6 +81,11 @@ class Point:
         method = self.job.method
         return f"{method.name}-D{method.bond_dim}-{digest(self.identity)}"
 
+    def changed(self, section: str, key: str, value: Any) -> "Point":
+        """The same point with another value for one key, which is not checked again."""
+        keys = getattr(self.job, section).model_copy(update={key: value})
+        return Point(self.job.model_copy(update={section: keys}), self.swept)
+
     def flow_key(self, recipe: Recipe) -> str:
         """What a checkpoint must share with this flow, apart from its lattice and impurities."""
         same = recipe.model is self.job.model

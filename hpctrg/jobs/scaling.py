@@ -55,8 +55,7 @@ def drafts_for(
 
 
 def _flops(point: Point, bond_dim: int) -> float:
-    method = point.job.method.model_copy(update={"bond_dim": bond_dim})
-    planner = Planner(Point(point.job.model_copy(update={"method": method})))
+    planner = Planner(point.changed("method", "bond_dim", bond_dim))
     return planner.plan_with(Setup(1, True, 2**50, 2**40)).flops
 
 

@@ -51,8 +51,7 @@ class Search:
         return cls(parameter, low, high, resolution, points)
 
     def at(self, point: Point, value: float) -> Point:
-        model = point.job.model.model_copy(update={self.parameter: value})
-        return Point(point.job.model_copy(update={"model": model}), point.swept)
+        return point.changed("model", self.parameter, value)
 
     def run(self, runner: Runner) -> Iterator[Result]:
         """A sweep goes on past a point that has no transition, and reports it at the end."""
