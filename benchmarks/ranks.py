@@ -1,35 +1,48 @@
-"""Two ranks against one, one core each. The two take turns, and their mean times are compared."""
+"""Two ranks against one, one core each. They take turns, and their mean times are compared.
 
+The one-rank time is the mean over both cores. Each round also runs the one-rank job on both cores
+at once: two ranks that shared all work equally and sent nothing would take half as long as the
+slower of those, which is the most that this machine allows.
+"""
+
+from concurrent.futures import ThreadPoolExecutor
 from statistics import mean
 
-from common import Case, chosen, hpctrg, show, verdict
+from common import CORES, Case, chosen, hpctrg, show, verdict
 
-ROUNDS = 2
+ROUNDS = 4
 # The case, the stage that is timed (None for the whole command), and the target.
 CASES: dict[str, tuple[Case, str | None, float]] = {
     "d16": (Case("triad", 16, 16), None, 1.5),
     "d20": (Case("triad", 20, 12), None, 1.7),
+    "d24": (Case("triad", 24, 8), None, 1.7),
     "ilo": (Case("triad", 12, 8, r_bond=3), "bond swap", 1.5),
 }
 
 
 def compare(case: Case, stage: str | None, target: float) -> list[str]:
-    rounds = [[hpctrg(case.job(), ranks=ranks) for ranks in (1, 2)] for _ in range(ROUNDS)]
-    times = [[run["stages"][stage] if stage else run["wall"] for run in pair] for pair in rounds]
-    one, two = map(mean, zip(*times, strict=True))
-    each = ", ".join(f"{a / b:.2f}" for a, b in times)
-    goal = f"{target}: {verdict(one / two, target)}"
+    def seconds(core: int | None) -> float:
+        run = hpctrg(case.job(), ranks=2 if core is None else 1, core=core)
+        return run["stages"][stage] if stage else run["wall"]
+
+    with ThreadPoolExecutor() as pool:
+        rounds = [
+            (seconds(CORES[n % 2]), seconds(None), max(pool.map(seconds, CORES[:2])))
+            for n in range(ROUNDS)
+        ]
+    one, two, side_by_side = map(mean, zip(*rounds, strict=True))
     return [
         str(case),
         stage or "whole command",
         f"{one:.1f}",
         f"{two:.1f}",
         f"{one / two:.2f}",
-        each,
-        goal,
+        ", ".join(f"{a / b:.2f}" for a, b, _ in rounds),
+        f"{2 * one / side_by_side:.2f}",
+        f"{target}: {verdict(one / two, target)}",
     ]
 
 
 if __name__ == "__main__":
-    rows = [compare(*CASES[key]) for key in chosen(list(CASES))]
-    show(["case", "timed", "1 rank (s)", "2 ranks (s)", "speed-up", "by round", "target"], rows)
+    headers = ["case", "timed", "1 rank (s)", "2 ranks (s)", "speed-up", "by round", "ceiling"]
+    show([*headers, "target"], [compare(*CASES[key]) for key in chosen(list(CASES))])

@@ -65,6 +65,15 @@ def test_a_decomposition_that_fails_falls_back_to_the_host(stand_in, caplog, rou
     assert f"GPU's {routine} cannot be used" in caplog.text
 
 
+@pytest.mark.parametrize(
+    "spoil", [lambda low: (low * np.nan,), lambda low: (low.T,), raising(RuntimeError("info = 2"))]
+)
+def test_a_cholesky_factor_that_is_wrong_is_not_used(stand_in, spoil):
+    stand_in.FAULTS["cholesky"] = spoil
+    assert run(*CASE, backend="cupy").log_z == pytest.approx(run(*CASE).log_z, abs=1e-10)
+    assert ("linalg.cholesky", 1, ()) in stand_in.CALLS
+
+
 @pytest.mark.parametrize("smallest", [0, 3000])
 @pytest.mark.parametrize("value", [0, np.nan])
 def test_a_product_that_fails_is_an_error(stand_in, smallest, value):

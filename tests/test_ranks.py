@@ -127,8 +127,25 @@ def test_messages_in_small_pieces_and_contractions_in_small_tiles():
     assert_same_as_alone(jobs, 2, prelude)
 
 
+#: Small cases deal the sectors of an iterative SVD to the ranks; this slices them as large ones do.
+SLICED_VECTORS = "from hpctrg.tensors import krylov\nkrylov.MESSAGE_COST = -1e99\n"
+
+
+def test_iterative_svds_with_sliced_vectors():
+    complex_3d = custom(exact.random_tensor((2, 3, 2), 0, True))
+    jobs = [
+        job(ising(4, 6.7), "triad", 6, 6, r=3, r_bond=2),
+        job(ising(4, 7), "triad", 4, 5, eta=3, q=4),
+        job(ising(2, 2), "atrg", 2),
+        job({"name": "potts", "dim": 3, "states": 3, "beta": 0.5}, "atrg", 7, 5),
+        job(complex_3d, "atrg", 6, 4),
+        job(complex_3d, "mdtrg", 4, 3, r=2),
+    ]
+    assert_same_as_alone(jobs, 3, SLICED_VECTORS)
+
+
 def test_ranks_whose_eigenvectors_differ_in_sign():
-    prelude = (
+    prelude = SLICED_VECTORS + (
         "import numpy as np\n"
         "from mpi4py import MPI\n"
         "eigh = np.linalg.eigh\n"

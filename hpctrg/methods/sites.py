@@ -89,11 +89,10 @@ class Halves(Site):
 
     def transfer(self) -> np.ndarray:
         closed = "uvw"[: len(self.signs) - 1]
-        weights = dict(zip(closed + "ia", (*self.signs, self.s), strict=True))
+        weights = dict(zip(closed + "a", (*self.signs[:-1], self.s), strict=True))
         formula = f"{closed}ia,{closed}ja->ij"
-        return contract(
-            formula, self.u, self.backward, weights=weights, over="a", tile=closed
-        ).to_array()
+        t = contract(formula, self.u, self.backward, weights=weights, over="a", tile=closed)
+        return self.signs[-1].values[:, None] * t.to_array()
 
 
 @dataclass(frozen=True)

@@ -115,7 +115,12 @@ class Arrays:
         self._count_decomposition(a, 22)
         return self._svd(a)
 
-    def _count_decomposition(self, a: Array, flops_per_cube: int) -> None:
+    def cholesky(self, a: Array) -> tuple[np.ndarray, Array] | None:
+        """The diagonal of L, and L, with a = L L^H; None unless `a` is positive definite."""
+        self._count_decomposition(a, 1 / 3)
+        return self._cholesky(a)
+
+    def _count_decomposition(self, a: Array, flops_per_cube: float) -> None:
         short, long = sorted(a.shape)
         self.meter.largest_decomposition = max(self.meter.largest_decomposition, long)
         flops = (4 if a.dtype.kind == "c" else 1) * flops_per_cube * short**2 * long
@@ -130,6 +135,21 @@ class Arrays:
 
     def _svd(self, a: Array) -> tuple[Array, np.ndarray, Array]:
         return host_svd(a)
+
+    def _cholesky(self, a: Array) -> tuple[np.ndarray, Array] | None:
+        lower = self._solve(self.xp.linalg.cholesky, a)
+        if lower is None:
+            return None
+        diagonal, x = self.download(lower.diagonal()).real, self.upload(probe(a.shape[0]))
+        error = float(abs(a @ x - lower @ (lower.conj().T @ x)).max())
+        return (diagonal, lower) if error <= 1e-10 * diagonal.max() ** 2 else None
+
+    def _solve(self, routine: Any, a: Array, **options: Any) -> Any:
+        """A decomposition, or None if it reports a failure."""
+        try:
+            return routine(a, **options)
+        except np.linalg.LinAlgError:
+            return None
 
 
 def _halves(length: int) -> tuple[slice, slice]:

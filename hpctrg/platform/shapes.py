@@ -71,6 +71,8 @@ class Shape:
     def __mul__(self, other: Any) -> "Shape":
         return self.base.owner.empty(self.shape, self.dtype)
 
+    __truediv__ = __mul__
+
     def __iadd__(self, other: Any) -> "Shape":
         return self
 
@@ -120,6 +122,9 @@ class ShapeArrays(Arrays):
     def _eigh(self, a: Array) -> tuple[np.ndarray, Array]:
         _, values, vectors = self._svd(a)
         return values[::-1], vectors
+
+    def _cholesky(self, a: Array) -> tuple[np.ndarray, Array]:
+        return self._eigh(a)  # with the memory of the fallback
 
     def _svd(self, a: Array) -> tuple[Array, np.ndarray, Array]:
         rank = min(a.shape)

@@ -6,8 +6,9 @@ product per sector.
 """
 
 import math
+import operator
 from collections.abc import Iterator, Mapping, Sequence
-from functools import lru_cache
+from functools import lru_cache, reduce
 from typing import Any
 
 import numpy as np
@@ -134,11 +135,10 @@ class Blocks:
             })
             for axis, vectors in weights.items()
         ]  # fmt: skip
-        blocks = {}
-        for key, block in self.blocks.items():
-            blocks[key] = block * factors[0][1][key[factors[0][0]]]
-            for axis, factor in factors[1:]:
-                blocks[key] *= factor[key[axis]]
+        blocks = {
+            key: block * reduce(operator.mul, [factor[key[axis]] for axis, factor in factors])
+            for key, block in self.blocks.items()
+        }
         return Blocks(self.arrays, self.legs, self.charge, self.dtype, blocks=blocks)
 
     def conj(self) -> "Blocks":

@@ -44,13 +44,11 @@ def narrow(all_lines: Sequence[Lines], keep: int) -> list[Bond]:
     y = x[::-1]
     parts = [(f, b or f.conj(), dict(zip(x, w, strict=False))) for f, b, w in all_lines]
     products = [contract(f"{x}p,{y}q->pq", f, b, weights=w) for f, b, w in parts]
-    splits = split_all(products, 1, keep, hermitian=all_lines[0].backward is None)
-    return [
-        Bond(
-            contract(f"{y}q,qk->{x}k", b, v.conj(), weights=w),
-            contract(f"{x}p,pk->{y}k", f, u.conj(), weights=w),
-            s,
-            discarded,
-        )
-        for (f, b, w), (u, s, v, discarded) in zip(parts, splits, strict=True)
-    ]
+    mirrored = all_lines[0].backward is None
+    splits = split_all(products, 1, keep, hermitian=mirrored)
+    bonds = []
+    for (f, b, w), (u, s, v, discarded) in zip(parts, splits, strict=True):
+        m = contract(f"{y}q,qk->{x}k", b, v.conj(), weights=w)
+        n = m.conj() if mirrored else contract(f"{x}p,pk->{y}k", f, u.conj(), weights=w)
+        bonds.append(Bond(m, n, s, discarded))
+    return bonds

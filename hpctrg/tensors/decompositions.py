@@ -4,7 +4,7 @@ Each sector is decomposed on one rank and broadcast, because the signs of eigenv
 between machines. Functions take several tensors at once, so that more ranks have work.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +15,9 @@ from hpctrg.tensors.blocks import Blocks
 from hpctrg.tensors.legs import Diagonal, Leg, duals
 from hpctrg.tensors.tensor import Tensor
 from hpctrg.tensors.truncation import truncate
+
+#: Its square lies well above the level at which the eigenvalues of a Gram matrix are dropped.
+_SMALLEST_PIVOT = 1e-6
 
 
 class Split(NamedTuple):
@@ -56,15 +59,17 @@ def with_columns(machine: Machine, legs: Sequence[Leg], matrices: Mapping[int, A
 
 
 def _decompose(
-    machine: Machine, problems: Sequence[Mapping[int, Array]], hermitian: bool
+    machine: Machine,
+    problems: Sequence[Mapping[int, Array]],
+    factorize: Callable[[Arrays, Array], _Factors],
 ) -> list[dict[int, _Factors]]:
-    arrays, ranks = machine.arrays, machine.ranks
+    arrays, ranks, hermitian = machine.arrays, machine.ranks, factorize is not _singular
     tasks = [(n, q, m) for n, problem in enumerate(problems) for q, m in problem.items()]
     tasks.sort(key=lambda task: -task[2].size)
     solved = {}
     for number, (_, _, matrix) in enumerate(tasks):
         if number % ranks.size == ranks.rank:
-            solved[number] = _factorize(arrays, matrix, hermitian)
+            solved[number] = factorize(arrays, matrix)
     spectra = ranks.collect({number: found.values for number, found in solved.items()})
     results: list[dict[int, _Factors]] = [{} for _ in problems]
     for number, (n, q, matrix) in enumerate(tasks):
@@ -81,15 +86,33 @@ def _decompose(
     return [dict(sorted(result.items())) for result in results]
 
 
-def _factorize(arrays: Arrays, matrix: Array, hermitian: bool) -> _Factors:
-    if hermitian:
-        # LAPACK reads one triangle; round-off in the other would count as a failure.
-        symmetric = matrix * 0.5
-        symmetric += (matrix * 0.5).conj().T
-        values, left = arrays.eigh(symmetric)
-        return _Factors(_contiguous(arrays, left), values, None)
+def _singular(arrays: Arrays, matrix: Array) -> _Factors:
     left, values, right = arrays.svd(matrix)
     return _Factors(_contiguous(arrays, left), values, _contiguous(arrays, right))
+
+
+def _eigen(arrays: Arrays, matrix: Array) -> _Factors:
+    values, left = arrays.eigh(_symmetrized(matrix))
+    return _Factors(_contiguous(arrays, left), values, None)
+
+
+def _triangular(arrays: Arrays, matrix: Array) -> _Factors:
+    """Cholesky's factors, at a tenth of the cost of eigenvectors, unless a state may be round-off.
+
+    The largest diagonal element of the tensor must be one.
+    """
+    found = arrays.cholesky(_symmetrized(matrix))
+    if found is None or (arrays.has_values and not found[0].min() > _SMALLEST_PIVOT):
+        return _eigen(arrays, matrix)
+    diagonal, lower = found
+    return _Factors(_contiguous(arrays, lower / arrays.upload(diagonal)), diagonal**2, None)
+
+
+def _symmetrized(matrix: Array) -> Array:
+    """LAPACK reads one triangle; round-off in the other would count as a failure."""
+    symmetric = matrix * 0.5
+    symmetric += (matrix * 0.5).conj().T
+    return symmetric
 
 
 def _contiguous(arrays: Arrays, matrix: Array) -> Array:
@@ -126,14 +149,18 @@ def split_all(
 
     A Hermitian tensor gives v = conj(u) and a signed s.
     """
-    solved = _decompose(tensors[0].machine, [as_matrices(t, rows) for t in tensors], hermitian)
+    solved = _decompose(
+        tensors[0].machine,
+        [as_matrices(t, rows) for t in tensors],
+        _eigen if hermitian else _singular,
+    )
     return [_cut(t, rows, found, keep) for t, found in zip(tensors, solved, strict=True)]
 
 
 def leading_states(grams: Sequence[Tensor], keep: int) -> list[Split]:
     """The `keep` leading eigenvectors u of each Gram matrix; s holds their eigenvalues."""
     problems = [as_matrices(g, g.ndim // 2) for g in grams]
-    solved = _decompose(grams[0].machine, problems, hermitian=True)
+    solved = _decompose(grams[0].machine, problems, _eigen)
     return [
         _cut(g, g.ndim // 2, found, keep, squared=True)
         for g, found in zip(grams, solved, strict=True)
@@ -143,32 +170,38 @@ def leading_states(grams: Sequence[Tensor], keep: int) -> list[Split]:
 def roots(grams: Sequence[Tensor], graded: bool = False) -> list[Tensor]:
     """R[x, p] with R R^H = G, for each Gram matrix G[x, x'] of a tensor t[x, y].
 
-    R stands for t wherever only an isometry on y would tell them apart. Eigenvalues resolve
+    R stands for t wherever only an isometry on y would tell them apart. It resolves
     singular values down to 1e-7 of the largest. If G was summed directly from t, `graded` scales
     its diagonal to one first, so that small rows of t keep their relative accuracy.
     """
     machine, arrays = grams[0].machine, grams[0].machine.arrays
     problems = [as_matrices(g, g.ndim // 2) for g in grams]
-    scales: list[dict[int, Array]] = [{} for _ in grams]
-    if graded and arrays.has_values:
-        for problem, scale in zip(problems, scales, strict=True):
-            norms = {q: abs(arrays.download(m.diagonal())) ** 0.5 for q, m in problem.items()}
-            floor = max(float(norm.max()) for norm in norms.values()) * 1e-15 + 1e-150
-            for q, norm in norms.items():
-                scale[q] = arrays.upload(np.maximum(norm, floor).reshape(-1, 1))
-                problem[q] = problem[q] / scale[q] / scale[q].T
+    scales = [_equilibrate(arrays, problem, graded) for problem in problems]
     results = []
-    for g, scale, solved in zip(grams, scales, _decompose(machine, problems, True), strict=True):
+    for g, scale, solved in zip(
+        grams, scales, _decompose(machine, problems, _triangular), strict=True
+    ):
         size = sum(len(found.values) for found in solved.values())
         kept = truncate({q: f.values for q, f in solved.items()}, size, machine, squared=True)
         columns = {}
         for q, at in kept.positions.items():
             columns[q] = _columns(arrays, solved[q].left, at)
             columns[q] *= arrays.upload(solved[q].values[at].clip(0) ** 0.5)
-            if scale:
-                columns[q] *= scale[q]
+            columns[q] *= scale[q]
         results.append(with_columns(g.machine, g.legs[: g.ndim // 2], columns))
     return results
+
+
+def _equilibrate(arrays: Arrays, problem: dict[int, Array], graded: bool) -> dict[int, Array]:
+    """Scale the largest diagonal element to one, or each if `graded`. Returns the rows' scales."""
+    if not arrays.has_values:
+        return dict.fromkeys(problem, 1.0)
+    norms = {q: abs(arrays.download(m.diagonal())) ** 0.5 for q, m in problem.items()}
+    floor = max(float(norm.max()) for norm in norms.values()) * (1e-15 if graded else 1) + 1e-150
+    scale = {q: arrays.upload(np.maximum(norm, floor).reshape(-1, 1)) for q, norm in norms.items()}
+    for q in problem:
+        problem[q] = problem[q] / scale[q] / scale[q].T
+    return scale
 
 
 def fused(t: Tensor, split: int) -> Tensor:

@@ -25,7 +25,7 @@ def split_chain(
     chain, result = formula.replace(" ", "").split("->")
     terms, (rows, columns) = chain.split(","), result.split("|")
     factors = tuple(factor.whole() for factor in factors)
-    legs = legs_by_label(terms, factors)
+    legs = legs_by_label(terms, [factor.legs for factor in factors])
     forward = f"#{columns},{','.join(terms)}->#{rows}"
     backward = f"#{rows},{','.join(reversed(terms))}->#{columns}"
     matrix = LinearMap(

@@ -1,18 +1,22 @@
-"""A contraction's formula as a tree of matrix products, and the size of its tiles.
-
-Everything here follows from whole legs, so all ranks reach the same plan.
-"""
+"""A contraction's formula as a tree of matrix products, and the size of its tiles."""
 
 import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
-from typing import Any
+from functools import cached_property, lru_cache
+from typing import Any, NamedTuple
 
 from hpctrg.tensors.blocks import typical_size
 from hpctrg.tensors.legs import Leg
-from hpctrg.tensors.tensor import Tensor
+
+
+class Operand(NamedTuple):
+    """A tensor without its elements."""
+
+    legs: tuple[Leg, ...]
+    order: tuple[int, ...]
+    cut: int | None
 
 
 @dataclass(eq=False)
@@ -33,6 +37,16 @@ class Node:
     groups: tuple[str, ...] = ()
     #: The number of tile loops around its evaluation.
     level: int = 0
+
+    @property
+    def size(self) -> int:
+        return math.prod(leg.dim for leg in self.legs)
+
+    @cached_property
+    def matrix_axes(self) -> list[tuple[int, ...]]:
+        """The axes of each group, or else of the rows and of the columns."""
+        groups = self.groups or (self.rows, self.columns)
+        return [tuple(map(self.labels.index, group)) for group in groups]
 
     def walk(self) -> Iterator["Node"]:
         """Children before parents."""
@@ -60,17 +74,17 @@ def parse(formula: str) -> tuple[Any, tuple[str, ...], str]:
     return stack[0], tuple(terms), result
 
 
-def legs_by_label(terms: Sequence[str], operands: Sequence[Tensor]) -> dict[str, Leg]:
+def legs_by_label(terms: Sequence[str], operands: Sequence[Sequence[Leg]]) -> dict[str, Leg]:
     legs: dict[str, Leg] = {}
     for term, operand in zip(terms, operands, strict=True):
-        for label, leg in zip(term, operand.legs, strict=True):
+        for label, leg in zip(term, operand, strict=True):
             if label in legs and legs[label] != leg.dual:
                 raise ValueError(f"legs {label!r} of {terms} do not join: {legs[label]}, {leg}")
             legs.setdefault(label, leg)
     return legs
 
 
-def build(tree: Any, terms: Sequence[str], operands: Sequence[Tensor]) -> Node:
+def build(tree: Any, terms: Sequence[str], operands: Sequence[Operand]) -> Node:
     if isinstance(tree, int):
         operand = operands[tree]
         labels = "".join(terms[tree][axis] for axis in operand.order)
@@ -80,7 +94,7 @@ def build(tree: Any, terms: Sequence[str], operands: Sequence[Tensor]) -> Node:
     left.rows = "".join(c for c in left.labels if c not in right.labels)
     right.columns = "".join(c for c in right.labels if c not in left.labels)
     # The larger operand decides the order of the summed legs, and may then need no copy.
-    larger = max(left, right, key=lambda node: math.prod(leg.dim for leg in node.legs))
+    larger = max(left, right, key=lambda node: node.size)
     left.columns = right.rows = "".join(
         c for c in larger.labels if c in left.labels and c in right.labels
     )

@@ -1,5 +1,6 @@
 """Orthonormal bases of vectors that are sliced over the ranks, for the iterative SVD."""
 
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -39,19 +40,18 @@ class Space:
         return self.empty(dict.fromkeys(like, 0))
 
     def random(self, counts: Mapping[int, int], seed: Sequence[int]) -> Rows:
-        """Each state of the sliced leg has its own generator, so ranks do not change the draw."""
+        """A generator for each sector and state of the sliced leg, so ranks do not change it."""
         if not self.arrays.has_values:
             return self.empty(counts)
         out = {q: np.empty((n, self.length(q)), self.dtype) for q, n in counts.items()}
-        for charge, start, stop in self.span:
+        for q, (charge, start, stop) in itertools.product(counts, self.span):
             views = [
                 out[q][:, place].reshape(counts[q], stop - start, math.prod(shape[1:]))
-                for q in counts
                 for key, place, shape in (self.local[q].parts if q in self.local else [])
                 if key[0] == charge
             ]
-            for n in range(stop - start):
-                generator = np.random.default_rng([*seed, charge, start + n])
+            for n in range(stop - start) if views else ():
+                generator = np.random.default_rng([*seed, q, charge, start + n])
                 for view in views:
                     view[:, n] = generator.random(view[:, n].shape) - 0.5
         return {q: self.arrays.upload(matrix) for q, matrix in out.items()}
@@ -76,7 +76,7 @@ class Space:
     def overlaps(self, left: Rows, right: Rows) -> Small:
         """<left_m | right_n> for each sector, on the host of every rank, in one message."""
         shapes = {q: (left[q].shape[0], m.shape[0]) for q, m in right.items()}
-        edges = np.cumsum([0, *(rows * columns for rows, columns in shapes.values())]).tolist()
+        edges = [0, *itertools.accumulate(rows * columns for rows, columns in shapes.values())]
         places = {q: slice(edges[n], edges[n + 1]) for n, q in enumerate(shapes)}
         flat = self.arrays.empty((edges[-1],), self.dtype)
         for q, m in right.items():
@@ -97,6 +97,8 @@ class Basis:
     def __init__(self, space: Space, sectors: Sequence[int], capacity: int) -> None:
         self.space = space
         self.counts = dict.fromkeys(sectors, 0)
+        #: Where the last two blocks start. A Lanczos block overlaps the others by round-off only.
+        self.recent = dict.fromkeys(sectors, (0, 0))
         self.buffers = space.empty({q: min(capacity, space.sizes[q]) for q in sectors})
 
     @property
@@ -111,7 +113,7 @@ class Basis:
                 larger[:old] = self.buffers[q][:old]
                 self.buffers[q] = larger
             self.buffers[q][old:count] = rows
-            self.counts[q] = count
+            self.counts[q], self.recent[q] = count, (self.recent[q][1], old)
 
     def combine(self, q: int, coefficients: np.ndarray) -> Array:
         return self.space.mix(self.vectors[q], coefficients)
@@ -119,7 +121,7 @@ class Basis:
     def rotate(self, q: int, coefficients: np.ndarray) -> None:
         """Replace the vectors of a sector by fewer combinations of them."""
         self.buffers[q][: coefficients.shape[1]] = self.combine(q, coefficients)
-        self.counts[q] = coefficients.shape[1]
+        self.counts[q], self.recent[q] = coefficients.shape[1], (0, 0)
 
     def orthonormalize(self, block: Rows) -> tuple[Rows, Small, Small]:
         """New orthonormal vectors with block = basis @ old + vectors @ new; and old, new.
@@ -132,12 +134,14 @@ class Basis:
         new = {q: np.eye(m.shape[0], dtype=space.dtype) for q, m in block.items()}
         for attempt in range(5):
             if any(self.counts.values()):
-                overlaps = space.overlaps(self.vectors, block)
-                block = {q: m - self.combine(q, overlaps[q]) for q, m in block.items()}
-                old = {q: old[q] + overlaps[q] @ new[q] for q in block}
+                first = {q: 0 if attempt else self.recent[q][0] for q in block}
+                against = {q: self.buffers[q][first[q] : self.counts[q]] for q in block}
+                for q, overlap in space.overlaps(against, block).items():
+                    block[q] = block[q] - space.mix(against[q], overlap)
+                    old[q][first[q] :] += overlap @ new[q]
             grams = list(space.overlaps(block, block).values())
             errors = [gram - np.eye(len(gram)) for gram in grams]
-            if attempt and max(abs(error).max(initial=0) for error in errors) < 1e-8:
+            if attempt and all(abs(error).max(initial=0) < 1e-8 for error in errors):
                 # G^(-1/2) to first order is exact here, and has no signs to agree on.
                 for q, error in zip(list(block), errors, strict=True):
                     block[q] = space.mix(block[q], np.eye(len(error)) - error / 2)
@@ -162,8 +166,8 @@ class Basis:
     def rehearse(self, block: Rows) -> Rows:
         """For a plan: the flops and the copies of `orthonormalize` on a basis that is half full."""
         for q, m in block.items():
-            vectors = self.buffers[q].shape[0] // 2 + m.shape[0]
-            self.space.arrays.meter.count_flops(8 * vectors * m.size * (m.itemsize // 8) ** 2)
+            vectors = self.buffers[q].shape[0] // 2 + 4 * m.shape[0]
+            self.space.arrays.meter.count_flops(4 * vectors * m.size * (m.itemsize // 8) ** 2)
         return {q: m * 1 * 1 for q, m in block.items()}
 
 

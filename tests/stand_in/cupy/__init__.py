@@ -180,20 +180,23 @@ def matmul(a, b, out):
     return out
 
 
-def _solver(name):
+def _solver(name, is_single=False):
     def solve(a, **options):
         if a.ndim != 2 or options.get("full_matrices", name == "svd"):
             raise RuntimeError("CUSOLVER_STATUS_INVALID_VALUE")
         if STATE.linalg != "raise":
             raise AssertionError("cuSOLVER's status would be ignored")
         factors = getattr(numpy.linalg, name)(_host(a), **options)
-        factors = FAULTS.get(name, lambda *found: found)(*factors)
-        return tuple(_wrap(numpy.array(factor, order="F")) for factor in factors)
+        factors = FAULTS.get(name, lambda *found: found)(*[factors] if is_single else factors)
+        factors = tuple(_wrap(numpy.array(factor, order="F")) for factor in factors)
+        return factors[0] if is_single else factors
 
     return noted(f"linalg.{name}")(solve)
 
 
-linalg = types.SimpleNamespace(eigh=_solver("eigh"), svd=_solver("svd"))
+linalg = types.SimpleNamespace(
+    eigh=_solver("eigh"), svd=_solver("svd"), cholesky=_solver("cholesky", is_single=True)
+)
 
 
 def _visible():

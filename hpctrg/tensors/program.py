@@ -1,0 +1,107 @@
+"""How a contraction runs: its sliced label, its tile loops, and what happens inside each loop.
+
+A program follows from whole legs, so all ranks reach the same one, and it is kept for reuse.
+"""
+
+from collections.abc import Collection, Sequence
+from functools import lru_cache
+from typing import NamedTuple
+
+from hpctrg.tensors import network, stacked
+from hpctrg.tensors.blocks import typical_size
+from hpctrg.tensors.network import Node, Operand
+
+
+class Request(NamedTuple):
+    """The arguments of `contract` or `gram` that shape the work."""
+
+    formula: str
+    is_gram: bool
+    over: str
+    tile: str
+    stream: str = ""
+    wide: int = 0
+    batch: str = ""
+
+
+class Budget(NamedTuple):
+    ranks: int
+    #: The most elements in one tile, and the number beyond which products are no faster.
+    room: float
+    preferred: float
+
+
+class Program:
+    def __init__(self, request: Request, operands: Sequence[Operand], budget: Budget) -> None:
+        tree, self.terms, self.result = network.parse(request.formula)
+        self.is_gram = request.is_gram
+        self.legs = network.legs_by_label(self.terms, [t.legs for t in operands])
+        #: The sliced label of each operand.
+        self.cuts = [
+            "" if t.cut is None else term[t.cut]
+            for term, t in zip(self.terms, operands, strict=True)
+        ]
+        self.root = network.build(tree, self.terms, operands)
+        if self.is_gram:
+            self.root.rows = "".join(c for c in self.root.labels if c in self.result)
+            self.root.columns = "".join(c for c in self.root.labels if c not in self.result)
+        elif sorted(self.root.labels) != sorted(self.result):
+            raise ValueError(f"{request.formula!r} leaves {self.root.labels!r} open")
+        self.over = self._sliced_label(request.over) if budget.ranks > 1 else ""
+        dims = {
+            c: -(-leg.dim // (budget.ranks if c == self.over else 1))
+            for c, leg in self.legs.items()
+        }
+        if request.batch and self._is_worth_stacking(request.batch, dims):
+            self.root = network.stack(self.root, request.batch)
+            request = request._replace(tile=request.batch, wide=2)  # it tiles the inner product
+        nodes = list(self.root.walk())
+        leaves = sorted((node for node in nodes if not node.children), key=lambda leaf: leaf.size)
+        #: The smallest operand with each label, which is the cheapest to put a weight on.
+        self.carriers = {c: leaf for leaf in reversed(leaves) for c in leaf.labels}
+
+        first = typical_size(operands[0].legs, [dims[c] for c in self.terms[0]])
+        tile = min(budget.room, max(budget.preferred, request.wide * first))
+        limits = dict.fromkeys(request.stream, 2 * budget.room) | dict.fromkeys(request.tile, tile)
+        #: The width of each label that is looped over, from the outermost loop inwards.
+        self.widths = network.tile_widths(nodes, dims, limits)
+        self.loops = list(self.widths)
+        for node in nodes:
+            node.level = self.level(node.below)
+        # Ranks differ in their number of tiles of `over`, so no move may lie inside that loop.
+        outer = self.loops[: self.loops.index(self.over)] if self.over in self.loops else self.loops
+        #: The operands that are sliced along another label, and the labels they travel in tiles of.
+        self.moves = {
+            leaf: {c for c in leaf.labels if c in outer and c != self.cuts[leaf.operand]}
+            for leaf in nodes
+            if not leaf.children and self.cuts[leaf.operand] not in ("", self.over)
+        }
+        #: By the number of loops around them: the operands to move, and the nodes to evaluate.
+        self.work = [
+            (
+                [leaf for leaf, tiled in self.moves.items() if self.level(tiled) == level],
+                [node for node in nodes if node.level == level],
+            )
+            for level in range(len(self.loops) + 1)
+        ]
+
+    def level(self, labels: Collection[str]) -> int:
+        """The number of loops around work that depends on these labels."""
+        return max((n + 1 for n, label in enumerate(self.loops) if label in labels), default=0)
+
+    def _sliced_label(self, over: str) -> str:
+        if over or not any(self.cuts):
+            return over
+        if self.is_gram:  # only a leg that is summed against the conjugate can be sliced
+            summed = self.root.columns
+            longest = max(summed, key=lambda label: self.legs[label].dim)
+            return next((cut for cut in self.cuts if cut and cut in summed), longest)
+        return next(cut for cut in self.cuts if cut)
+
+    def _is_worth_stacking(self, batch: str, dims: dict[str, int]) -> bool:
+        left: Node = self.root.children[0].children[0]
+        p = left.rows.replace(batch, "")
+        return typical_size([self.legs[c] for c in p], [dims[c] for c in p]) >= stacked.NARROWEST
+
+
+program_for = lru_cache(maxsize=1024)(Program)

@@ -1,0 +1,93 @@
+"""What a Krylov basis knows of a map: the SVD of its projection, and how far that has converged.
+
+Each sector's estimate is made on one rank. All decisions are then plain arithmetic on the same
+numbers, so every rank takes them alike.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from hpctrg.platform.arrays import host_eigh, host_svd
+from hpctrg.platform.machine import Machine
+from hpctrg.tensors.truncation import LARGEST_LEADING_MULTIPLET, multiplet_ends
+
+
+class Ritz(NamedTuple):
+    """One sector, by falling magnitude. The vectors are columns of coefficients in the bases."""
+
+    left: np.ndarray
+    values: np.ndarray
+    right: np.ndarray
+    residuals: np.ndarray
+
+    @classmethod
+    def of(cls, projected: np.ndarray, spill: np.ndarray, hermitian: bool) -> "Ritz":
+        """`spill` is the part of the last block's image that lies outside the basis."""
+        if not projected.size:
+            return cls(projected[:, :0], np.zeros(0), projected.T[:, :0], np.zeros(0))
+        if hermitian:
+            values, left = host_eigh(projected)
+            order = np.argsort(-abs(values), kind="stable")
+            values, right = values[order], left[:, order]
+            left = right
+        else:
+            left, values, adjoint = host_svd(projected)
+            right = adjoint.conj().T
+        residuals = np.linalg.norm(spill @ left[len(left) - spill.shape[1] :], axis=0)
+        return cls(left, values, right, residuals)
+
+    @property
+    def basis_size(self) -> int:
+        return len(self.right)
+
+
+def grown(projected: np.ndarray, columns: np.ndarray, hermitian: bool) -> np.ndarray:
+    """The projected map with new columns, and as many rows as they have."""
+    rows, old = projected.shape
+    out = np.zeros((len(columns), old + columns.shape[1]), projected.dtype)
+    out[:rows, :old], out[:, old:] = projected, columns
+    if hermitian:
+        out[rows:, :old] = columns[:rows].conj().T
+        out = (out + out.conj().T) / 2
+    return out
+
+
+class Estimate:
+    """The estimates of all sectors, for a truncation to `keep` values."""
+
+    def __init__(self, sectors: Mapping[int, Ritz], keep: int, machine: Machine) -> None:
+        self.sectors, self.machine = dict(sorted(sectors.items())), machine
+        ranked = -np.sort(-abs(np.concatenate([ritz.values for ritz in sectors.values()])))
+        self.is_empty, self.largest = not len(ranked), float(ranked.max(initial=0))
+        #: Values from here up decide the truncation: those kept, and the first one dropped.
+        self.threshold = self.largest * machine.precision.cutoff
+        if not self.is_empty:
+            last = max(keep, int(multiplet_ends(ranked, machine)[0]))
+            last = min(last, 2 * keep + LARGEST_LEADING_MULTIPLET)
+            self.threshold = float(ranked[last : last + 1].max(initial=self.threshold))
+
+    def wanted(self, q: int) -> int:
+        return int(np.count_nonzero(abs(self.sectors[q].values) >= self.threshold))
+
+    def excess(self) -> float:
+        """The worst residual in units of what it may be; at most 1 when all have converged."""
+        worst, most = 0.0, self.machine.precision.residual * self.largest
+        for q, ritz in self.sectors.items():
+            sizes, wanted = abs(ritz.values), self.wanted(q)
+            allowed = np.clip(1e-5 * sizes, 1e-14 * self.largest, most) + 1e-300
+            # The next values need only stay clear of the cut.
+            allowed[wanted:] = np.maximum(allowed[wanted:], self.threshold - sizes[wanted:])
+            worst = float((ritz.residuals / allowed)[: wanted + 2].max(initial=worst))
+        return worst
+
+    def degeneracy(self, q: int) -> int:
+        """The size of the largest multiplet among a sector's wanted values of one sign."""
+        largest = 0
+        for values in (self.sectors[q].values, -self.sectors[q].values):
+            wanted = values[(values >= self.threshold) & (values > 0)]
+            if len(wanted):
+                sizes = np.diff(multiplet_ends(wanted, self.machine), prepend=0)
+                largest = max(largest, int(sizes.max()))
+        return largest
