@@ -25,9 +25,9 @@ SIZES: dict[int, dict[str, tuple[int, ...]]] = {
         "triad_mdtrg": (4, 6, 8, 10),
     },
     4: {
-        "triad": (6, 10, 14, 16),
-        "triad, r_bond = 2": (6, 10, 12),
-        "atrg": (6, 10, 12, 14),
+        "triad": (6, 10, 14, 16, 20),
+        "triad, r_bond = 2": (6, 10, 12, 16),
+        "atrg": (6, 10, 12, 14, 16),
         "hotrg": (2, 3, 4),
         "mdtrg": (2, 3, 4, 5),
         "triad_mdtrg": (3, 4, 6),
@@ -67,14 +67,14 @@ def main() -> None:
         for axes, (dim, row) in zip(panels, SIZES.items(), strict=True):
             for label, sizes in row.items():
                 points, colour = [found[dim, label, d] for d in sizes], f"C{labels.index(label)}"
-                axes.plot(*zip(*points, strict=True), "o-", color=colour, markersize=4, label=label)
-                axes.annotate(f" {sizes[-1]}", points[-1], color=colour, fontsize=8)
+                name = f"{label} ({sizes[0]} to {sizes[-1]})"
+                axes.plot(*zip(*points, strict=True), "o-", color=colour, markersize=4, label=name)
             plots.log_axis(axes.xaxis)
             plots.log_axis(axes.yaxis)
             axes.set(
                 title=f"{dim}D Ising", xlabel="time of the steps (s)", ylabel="error of ln Z / V"
             )
-            axes.legend()
+            axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.18), ncols=2)
 
 
 if __name__ == "__main__":
