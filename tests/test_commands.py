@@ -15,6 +15,8 @@ import h5py
 import pytest
 from support import HPCTRG, cli, cli_json, custom, ising, launcher, objects, write_job
 
+from hpctrg.jobs import scaling
+from hpctrg.jobs.results import Result
 from hpctrg.platform.host import thread_count
 
 SWEEP = {"model.temperature": [3, 2], "method.bond_dim": [4, 6]}
@@ -134,11 +136,21 @@ def test_a_scaling_study(weak):
     assert (one["ranks"], two["ranks"], one["efficiency"]) == (1, 2, 1)
     assert (one["bond_dim"], two["bond_dim"]) == (6, 7 if weak else 6)
     assert one["communication_share"] == 0 < two["communication_share"] < 1
+    assert all(0 <= row["communication_share"] <= 1 for row in rows)
     assert {"bond swap", "contraction"} < {row["stage"] for row in rows if row["peak_memory"] > 0}
     assert {path.name for path in Path("out").glob("scaling/*/scaling.*")} == {
         "scaling.csv",
         "scaling.png",
     }
+
+
+def test_the_share_in_collectives_counts_a_rank_that_waits():
+    # The first rank arrives last and works for 1 s. The other one waits 4 s for it, then works 1 s.
+    cost = {"mean_seconds": 3.0, "communication_seconds": 2.0, "flops": 1, "peak_memory": 1}
+    result = {"job": {"method": {"bond_dim": 4}}, "peak_memory": [1, 1]}
+    result |= {"stages": {"triad": 1.0}, "costs": {"triad": cost}}
+    rows = scaling.table({2: Result(result)}, weak=False)
+    assert [row["communication_share"] for row in rows] == pytest.approx([2 / 3, 2 / 3])
 
 
 def test_blas_threads_follow_the_cores_of_a_rank(monkeypatch):

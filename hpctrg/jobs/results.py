@@ -95,6 +95,7 @@ def record(
 
 def _over_ranks(costs: list[Cost], with_memory: bool) -> dict[str, float]:
     found = {
+        "mean_seconds": sum(cost.seconds for cost in costs) / len(costs),
         "communication_seconds": sum(cost.communication_seconds for cost in costs) / len(costs),
         "flops": sum(cost.flops for cost in costs),
         "traffic": max(cost.traffic for cost in costs),

@@ -104,16 +104,17 @@ def table(results: Mapping[int, Result], weak: bool) -> list[dict[str, Any]]:
     """Efficiency is work per rank and second, relative to the fewest ranks.
 
     In a weak study the work is counted flops, since D cannot match the rank count exactly.
+    Ranks enter a stage at different times, so the share in collectives is a ratio of two means.
     """
     rows = []
     first: dict[str, float] = {}
     for ranks, result in sorted(results.items()):
         costs = {s: c | {"seconds": result.stages[s]} for s, c in result.costs.items()}
-        summed = ("seconds", "communication_seconds", "flops")
+        summed = ("seconds", "mean_seconds", "communication_seconds", "flops")
         costs[TOTAL] = {name: sum(cost[name] for cost in costs.values()) for name in summed}
         costs[TOTAL]["peak_memory"] = max(result.peak_memory)
         for stage, cost in costs.items():
-            seconds = max(cost["seconds"], 1e-9)
+            seconds, mean_seconds = max(cost["seconds"], 1e-9), max(cost["mean_seconds"], 1e-9)
             rate = (max(cost["flops"], 1) if weak else 1) / ranks / seconds
             rows.append({
                 "ranks": ranks,
@@ -121,7 +122,7 @@ def table(results: Mapping[int, Result], weak: bool) -> list[dict[str, Any]]:
                 "stage": stage,
                 "seconds": seconds,
                 "efficiency": rate / first.setdefault(stage, rate),
-                "communication_share": cost["communication_seconds"] / seconds,
+                "communication_share": cost["communication_seconds"] / mean_seconds,
                 "peak_memory": cost["peak_memory"],
             })  # fmt: skip
     return rows
