@@ -147,6 +147,8 @@ def _draw(axes: Any, rows: list[dict[str, Any]], keys: list[str], x: str, y: str
         log_axis(axes.xaxis)
     elif x == _D:
         axes.xaxis.get_major_locator().set_params(integer=True)
+    if x == _D and len(sizes := {p[x] for points in series.values() for p in points}) <= 8:
+        axes.set_xticks(sorted(sizes))
     axes.set(xlabel=_axis_label(x), ylabel=_axis_label(y))
     _legend(axes)
 
