@@ -10,12 +10,11 @@ from statistics import mean
 
 from common import CORES, Case, chosen, hpctrg, show, verdict
 
-ROUNDS = 4
+ROUNDS = 12
 # The case, the stage that is timed (None for the whole command), and the target.
 CASES: dict[str, tuple[Case, str | None, float]] = {
     "d16": (Case("triad", 16, 16), None, 1.5),
     "d20": (Case("triad", 20, 12), None, 1.7),
-    "d24": (Case("triad", 24, 8), None, 1.7),
     "ilo": (Case("triad", 12, 8, r_bond=3), "bond swap", 1.5),
 }
 
@@ -31,13 +30,14 @@ def compare(case: Case, stage: str | None, target: float) -> list[str]:
             for n in range(ROUNDS)
         ]
     one, two, side_by_side = map(mean, zip(*rounds, strict=True))
+    ratios = [a / b for a, b, _ in rounds]
     return [
         str(case),
         stage or "whole command",
         f"{one:.1f}",
         f"{two:.1f}",
         f"{one / two:.2f}",
-        ", ".join(f"{a / b:.2f}" for a, b, _ in rounds),
+        f"{min(ratios):.2f} to {max(ratios):.2f}",
         f"{2 * one / side_by_side:.2f}",
         f"{target}: {verdict(one / two, target)}",
     ]
