@@ -10,9 +10,9 @@ import numpy as np
 from common import Case, show, verdict
 from threadpoolctl import threadpool_limits
 
-from hpctrg.jobs.draft import Draft
+from hpctrg.flow.flow import Flow
+from hpctrg.jobs.written_job import WrittenJob
 from hpctrg.methods.layouts import Layout
-from hpctrg.observables.flow import Flow
 from hpctrg.platform import host
 from hpctrg.platform.arrays import Array, Arrays
 from hpctrg.platform.machine import Machine
@@ -40,7 +40,7 @@ class Sampling(Arrays):
 def main() -> None:
     host.reuse_tile_memory()
     arrays = Sampling()
-    recipe = Draft.of(CASE.job()).points()[0].measurement.recipes[None]
+    recipe = WrittenJob.of(CASE.job()).points()[0].measurement.recipes[None]
     flow = Flow.start(recipe, Layout(Machine(arrays, Ranks(arrays))))
     while not flow.finished:
         flow.advance()

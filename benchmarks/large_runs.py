@@ -2,8 +2,8 @@
 
 from common import Case, show
 
-from hpctrg.jobs.draft import Draft
-from hpctrg.jobs.planning import Planner, Setup
+from hpctrg.jobs.written_job import WrittenJob
+from hpctrg.planning.planner import Planner, Setup
 from hpctrg.values import with_prefix
 
 CASES = [Case("triad", d, 40, r=r) for d in (54, 70, 100) for r in (7, 20)]
@@ -46,7 +46,7 @@ def estimate(planner: Planner, ranks: int, memory: float, peak: float) -> list[s
 if __name__ == "__main__":
     rows = []
     for case in CASES:
-        planner = Planner(Draft.of(case.job()).points()[0])
+        planner = Planner(WrittenJob.of(case.job()).points()[0])
         label = str(case).removeprefix("triad, ").removesuffix(", 40 steps")
         rows += [[label, name, *estimate(planner, *machine)] for name, machine in MACHINES.items()]
     show(["triad", "machine", "memory", "traffic", "time", "limited by"], rows)

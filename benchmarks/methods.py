@@ -6,7 +6,7 @@ from typing import Any
 
 from common import CORES, HERE, hpctrg, show
 
-from hpctrg.jobs import plots
+from hpctrg.reports import plots
 
 # T, steps, and the true ln Z / V: Onsager's, the 3D series (to 5e-5), 4D Monte Carlo (to 1e-5).
 POINTS = {

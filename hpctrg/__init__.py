@@ -11,9 +11,9 @@ from hpctrg.errors import HpctrgError, JobError, Stopped
 
 if TYPE_CHECKING:
     from hpctrg.api import Step, load, run, steps
-    from hpctrg.jobs.results import Result
+    from hpctrg.first_tensor.site_tensor import SiteTensor
     from hpctrg.models.model import Model
-    from hpctrg.models.site_tensor import SiteTensor
+    from hpctrg.storage.results import Result
 
 __version__ = "0.1.0"
 __all__ = [
@@ -28,7 +28,11 @@ __all__ = [
     "run",
     "steps",
 ]
-_HOMES = {"Model": "models.model", "Result": "jobs.results", "SiteTensor": "models.site_tensor"}
+_HOMES = {
+    "Model": "models.model",
+    "Result": "storage.results",
+    "SiteTensor": "first_tensor.site_tensor",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -11,15 +11,16 @@ from typing import Any
 import numpy as np
 
 from hpctrg.errors import JobError
-from hpctrg.jobs import results, tables
-from hpctrg.jobs.draft import Draft, JobSource
+from hpctrg.flow.flow import Flow
 from hpctrg.jobs.point import Point
-from hpctrg.jobs.results import Result
-from hpctrg.jobs.runner import Runner
+from hpctrg.jobs.written_job import JobSource, WrittenJob
 from hpctrg.methods.method import PURE
 from hpctrg.methods.sites import Site
-from hpctrg.observables.flow import Flow
 from hpctrg.platform.launch import leaving_together, start_ranks
+from hpctrg.reports import tables
+from hpctrg.running.runner import Runner
+from hpctrg.storage import results
+from hpctrg.storage.results import Result
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,7 @@ class Step:
 def _session(job: JobSource, comm: Any) -> Iterator[tuple[Runner, list[Point]]]:
     ranks = start_ranks(comm)
     with leaving_together(ranks):
-        points = ranks.together(lambda: Draft.of(job).points())
+        points = ranks.together(lambda: WrittenJob.of(job).points())
         runner = Runner(ranks)
         runner.stop.time_limit = points[0].job.compute.time_limit
         yield runner, points

@@ -11,7 +11,7 @@ import pytest
 from support import ROOT, custom, execute, ising, job, run
 
 import hpctrg
-from hpctrg.jobs.draft import Draft
+from hpctrg.jobs.written_job import WrittenJob
 
 
 def test_importing_starts_no_mpi_and_touches_no_gpu():
@@ -88,7 +88,7 @@ def test_the_guide_adds_a_correct_model():
 )
 def test_every_job_is_valid_and_runs_scaled_down(path):
     Path("jobs").symlink_to(ROOT / "jobs")
-    first, *_, last = Draft.of(path).points() * 2
+    first, *_, last = WrittenJob.of(path).points() * 2
     for point in {first.name: first, last.name: last}.values():
         small = point.resolved | {"lattice": {"steps": 2}, "output": None}
         small["method"] = small["method"] | {"bond_dim": 4}

@@ -7,7 +7,7 @@ from pathlib import Path
 import click
 
 from hpctrg.errors import HpctrgError, Stopped
-from hpctrg.jobs.stopping import STOP_NOTE
+from hpctrg.running.stopping import STOP_NOTE
 
 
 def main() -> None:

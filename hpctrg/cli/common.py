@@ -84,7 +84,7 @@ def show(text: str) -> None:
 
 
 def show_json(objects: Iterable[Mapping[str, Any]]) -> None:
-    from hpctrg.jobs.results import to_json
+    from hpctrg.storage.results import to_json
 
     for found in objects:
         show(to_json(found))

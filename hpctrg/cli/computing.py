@@ -10,13 +10,13 @@ import click
 from hpctrg.cli import common
 from hpctrg.cli.common import Typed, cli, takes_job
 from hpctrg.errors import HpctrgError, JobError
-from hpctrg.jobs.stopping import StopRequest
+from hpctrg.running.stopping import StopRequest
 
 if TYPE_CHECKING:
-    from hpctrg.jobs.draft import Draft
     from hpctrg.jobs.point import Point
-    from hpctrg.jobs.results import Result
-    from hpctrg.jobs.runner import Runner
+    from hpctrg.jobs.written_job import WrittenJob
+    from hpctrg.running.runner import Runner
+    from hpctrg.storage.results import Result
 
 T = TypeVar("T")
 time_limit_option = click.option(
@@ -31,14 +31,14 @@ def _running(
     job: str,
     settings: tuple[str, ...],
     time_limit: float | None,
-    resolve: Callable[["Draft"], tuple[T, list["Point"]]],
+    resolve: Callable[["WrittenJob"], tuple[T, list["Point"]]],
 ) -> Iterator[tuple["Runner", T]]:
     stop = StopRequest()
     stop.hold_signals()  # before the slow imports, and before any thread starts
     gc.disable()  # imports make no garbage, and later collections need not look at them again
-    from hpctrg.jobs.draft import Draft
-    from hpctrg.jobs.runner import Runner
+    from hpctrg.jobs.written_job import WrittenJob
     from hpctrg.platform import host, launch
+    from hpctrg.running.runner import Runner
 
     gc.freeze()
     gc.enable()
@@ -47,7 +47,7 @@ def _running(
     failure = None
     points: list[Point] = []
     try:
-        resolved, points = resolve(Draft.of(job, settings))
+        resolved, points = resolve(WrittenJob.of(job, settings))
     except JobError as error:
         failure = error
     ranks = launch.start_ranks(bind_early=any(p.job.compute.backend != "numpy" for p in points[:1]))
@@ -75,7 +75,7 @@ def _report(found: Iterable["Result"], as_json: bool) -> None:
 
 
 def _summarize(done: list["Result"]) -> None:
-    from hpctrg.jobs import tables
+    from hpctrg.reports import tables
 
     rows, job = tables.rows_of(done), done[0].job
     if len(done) > 1:
@@ -113,8 +113,8 @@ def run(
 ) -> None:
     """Run every point of JOB. Finished points are skipped and interrupted ones resumed."""
 
-    def resolve(draft: "Draft") -> tuple[Any, list["Point"]]:
-        points = draft.points()
+    def resolve(written: "WrittenJob") -> tuple[Any, list["Point"]]:
+        points = written.points()
         words = None if chosen is None else chosen.replace(" ", "").split(",")
         if words and not all(word.isdecimal() and int(word) < len(points) for word in words):
             raise JobError(
@@ -148,10 +148,10 @@ def tc(
 ) -> None:
     """Bracket the transition of each point of JOB by bisection on the Gu-Wen X."""
 
-    def resolve(draft: "Draft") -> tuple[Any, list["Point"]]:
-        from hpctrg.jobs.search import Search
+    def resolve(written: "WrittenJob") -> tuple[Any, list["Point"]]:
+        from hpctrg.running.search import Search
 
-        search = Search.of(draft, parameter, between, resolution)
+        search = Search.of(written, parameter, between, resolution)
         return search, search.points
 
     with _running(job, settings, time_limit, resolve) as (runner, search):
@@ -166,8 +166,8 @@ def tc(
 )
 def doctor(as_json: bool, backend: str, gpu_aware_mpi: bool) -> None:
     """Check MPI, the devices and a small known result on every rank."""
-    from hpctrg.jobs.doctor import examine
     from hpctrg.platform import launch
+    from hpctrg.running.doctor import examine
 
     ranks = launch.start_ranks(bind_early=backend != "numpy")
     common.set_rank(ranks.rank)

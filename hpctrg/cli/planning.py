@@ -14,24 +14,26 @@ from hpctrg.errors import HpctrgError, JobError
 
 if TYPE_CHECKING:
     from hpctrg.jobs.point import Point
-    from hpctrg.jobs.slurm import Submission
+    from hpctrg.slurm.submission import Submission
 
 log = logging.getLogger(__name__)
 
 
 def _plan_of(point: "Point", ranks: int | None, device_memory: int | None) -> dict[str, Any]:
-    from hpctrg.jobs import fitting, planning, slurm
+    from hpctrg.planning import fitting
+    from hpctrg.planning.planner import Planner, Setup
     from hpctrg.platform import host
+    from hpctrg.slurm import submission as slurm_jobs
 
-    ranks, stated = ranks or point.job.slurm.ranks, device_memory or slurm.known_memory(point)
-    on_gpu = slurm.on_gpu(point) or bool(device_memory and point.job.compute.backend == "auto")
-    memory = stated or (slurm.LARGEST_GPU if on_gpu else int(0.9 * host.node_memory()))
-    planner, setup = planning.Planner(point), planning.Setup(ranks, on_gpu, memory)
+    ranks, stated = ranks or point.job.slurm.ranks, device_memory or slurm_jobs.known_memory(point)
+    on_gpu = slurm_jobs.on_gpu(point) or bool(device_memory and point.job.compute.backend == "auto")
+    memory = stated or (slurm_jobs.LARGEST_GPU if on_gpu else int(0.9 * host.node_memory()))
+    planner, setup = Planner(point), Setup(ranks, on_gpu, memory)
     found = planner.plan(setup)
     fits = found.peak_memory <= memory
     names = ("peak_memory", "flops", "traffic")
     stages = {stage: {n: asdict(cost)[n] for n in names} for stage, cost in found.stages.items()}
-    alone = found if ranks == 1 else planner.plan_with(planning.Setup(1, on_gpu, memory, 1 << 40))
+    alone = found if ranks == 1 else planner.plan_with(Setup(1, on_gpu, memory, 1 << 40))
     return {
         "job": point.resolved,
         "ranks": ranks,
@@ -58,12 +60,12 @@ def plan(
     job: str, settings: tuple[str, ...], as_json: bool, ranks: int | None, device_memory: int | None
 ) -> None:
     """Show the memory, flops and traffic that JOB needs, without computing it."""
-    from hpctrg.jobs.draft import Draft
-    from hpctrg.jobs.planning import shapes_key
+    from hpctrg.jobs.written_job import WrittenJob
+    from hpctrg.planning.planner import shapes_key
     from hpctrg.values import with_prefix
 
     known: dict[str, dict[str, Any]] = {}
-    for point in Draft.of(job, settings).points():
+    for point in WrittenJob.of(job, settings).points():
         key = f"{shapes_key(point)} {point.job.compute}"
         is_new = key not in known
         if is_new:
@@ -114,11 +116,11 @@ def _send(submission: "Submission", dry_run: bool) -> None:
 @click.option("--wait", is_flag=True, help="Return when the points have left the queue.")
 def submit(job: str, settings: tuple[str, ...], as_json: bool, dry_run: bool, wait: bool) -> None:
     """Send the points of JOB that are still missing to Slurm, as an array if it is a sweep."""
-    from hpctrg.jobs.draft import Draft
-    from hpctrg.jobs.slurm import Submission
-    from hpctrg.jobs.store import stored_result
+    from hpctrg.jobs.written_job import WrittenJob
+    from hpctrg.slurm.submission import Submission
+    from hpctrg.storage.store import stored_result
 
-    submission = Submission.prepare(Draft.of(job, settings))
+    submission = Submission.prepare(WrittenJob.of(job, settings))
     _send(submission, dry_run)
     if dry_run and submission.script and not as_json:
         common.show(submission.script.text().rstrip())
@@ -159,19 +161,22 @@ def scale(
     launcher: str,
 ) -> None:
     """Run JOB on several rank counts, and report time, efficiency, communication and memory."""
-    from hpctrg.jobs import scaling
-    from hpctrg.jobs.draft import Draft
-    from hpctrg.jobs.slurm import Submission
-    from hpctrg.jobs.store import stored_result
+    from hpctrg.jobs.written_job import WrittenJob
     from hpctrg.platform import host
+    from hpctrg.reports import scaling_report
+    from hpctrg.running import scaling
+    from hpctrg.slurm.submission import Submission
+    from hpctrg.storage.store import stored_result
 
     words = counts.replace(",", " ").split()
     if not words or not all(word.isdecimal() and int(word) for word in words):
         raise JobError(f"--ranks: expected positive numbers such as 1,2,4, got {counts!r}")
     numbers = sorted({int(word) for word in words})
-    folder, drafts = scaling.drafts_for(Draft.of(job, settings), numbers, weak, on_slurm)
+    folder, studies = scaling.jobs_for(WrittenJob.of(job, settings), numbers, weak, on_slurm)
     if on_slurm:
-        submissions = [Submission.prepare(draft, [scaling.BY_STAGE]) for draft in drafts.values()]
+        submissions = [
+            Submission.prepare(written, [scaling.BY_STAGE]) for written in studies.values()
+        ]
         for submission in submissions:
             _send(submission, dry_run=False)
         for submission in submissions if wait else ():
@@ -179,9 +184,9 @@ def scale(
     else:
         # Every rank gets the same threads at every count, or one rank would take all the cores.
         threads = {} if host.user_set_threads() else dict.fromkeys(host.THREAD_VARIABLES, "1")
-        for ranks, draft in drafts.items():
-            scaling.run_here(draft, ranks, shlex.split(launcher), os.environ | threads)
-    stored = {ranks: stored_result(draft.points()[0]) for ranks, draft in drafts.items()}
+        for ranks, written in studies.items():
+            scaling.run_here(written, ranks, shlex.split(launcher), os.environ | threads)
+    stored = {ranks: stored_result(written.points()[0]) for ranks, written in studies.items()}
     finished = {ranks: result for ranks, result in stored.items() if result}
     if len(finished) < len(stored):
         if wait:
@@ -192,6 +197,6 @@ def scale(
             len(stored),
         )
         return
-    rows = scaling.table(finished, weak)
+    rows = scaling_report.table(finished, weak)
     (common.show_json if as_json else common.show_table)(rows)
-    log.info("wrote %s", " and ".join(map(str, scaling.write_report(rows, folder))))
+    log.info("wrote %s", " and ".join(map(str, scaling_report.write_report(rows, folder))))

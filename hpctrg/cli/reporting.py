@@ -12,7 +12,7 @@ from hpctrg.cli.common import cli, json_option
 from hpctrg.errors import JobError
 
 if TYPE_CHECKING:
-    from hpctrg.jobs.results import Result
+    from hpctrg.storage.results import Result
 
 outputs_argument = click.argument(
     "outputs", nargs=-1, required=True, type=Path, metavar="OUTPUT..."
@@ -20,7 +20,8 @@ outputs_argument = click.argument(
 
 
 def _load(outputs: tuple[Path, ...]) -> list["Result"]:
-    from hpctrg.jobs import results, tables
+    from hpctrg.reports import tables
+    from hpctrg.storage import results
 
     found = [result for output in outputs for result in results.read_all(output).values()]
     if not found:
@@ -33,7 +34,7 @@ def _load(outputs: tuple[Path, ...]) -> list["Result"]:
 @json_option
 def status(output: Path, as_json: bool) -> None:
     """Show which points in OUTPUT are finished, running, queued, interrupted or pending."""
-    from hpctrg.jobs.status import survey
+    from hpctrg.reports.status import survey
 
     points = survey(output)
     if as_json:
@@ -55,7 +56,7 @@ def status(output: Path, as_json: bool) -> None:
 @json_option
 def export(outputs: tuple[Path, ...], as_json: bool) -> None:
     """Print the results as CSV: the keys that differ, then every number."""
-    from hpctrg.jobs import tables
+    from hpctrg.reports import tables
 
     found = _load(outputs)
     if as_json:
@@ -82,7 +83,7 @@ def plot(
     as_json: bool,
 ) -> None:
     """Draw the results against the keys in which they differ."""
-    from hpctrg.jobs import plots, tables
+    from hpctrg.reports import plots, tables
 
     first = outputs[0].parent if outputs[0].is_file() else outputs[0]
     known = tables.read_csv(compare) if compare else []

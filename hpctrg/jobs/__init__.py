@@ -1,1 +1,1 @@
-"""Job files, the runner, results and checkpoints, plans, Slurm scripts, tables and plots."""
+"""What a job is: its file, its keys, its sweep and its points."""

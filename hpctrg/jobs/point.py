@@ -7,10 +7,10 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from hpctrg.flow.flow import Recipe
 from hpctrg.jobs.schema import Job
 from hpctrg.methods import METHODS
 from hpctrg.observables.estimators import Measurement
-from hpctrg.observables.flow import Recipe
 from hpctrg.tensors.krylov import Sketch
 
 PAPER_ITERATIONS = 20

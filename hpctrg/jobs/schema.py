@@ -5,9 +5,9 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, BeforeValidator, Field, SerializeAsAny, model_validator
 
+from hpctrg.flow.flow import schedule_of
 from hpctrg.methods import METHODS
 from hpctrg.models.model import Model
-from hpctrg.observables.flow import schedule_of
 from hpctrg.values import (
     Bytes,
     Count,

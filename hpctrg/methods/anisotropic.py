@@ -15,26 +15,26 @@ conjugate of the upper, and lists of blocks have one entry.
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-from hpctrg.methods.method import PURE, Cells, Step
-from hpctrg.methods.sites import Halves
-from hpctrg.methods.stages.bond_swap import Factor, bond_swap
+from hpctrg.methods.method import PURE, Cells, StepSettings
+from hpctrg.methods.sites import CanonicalSite
+from hpctrg.methods.stages.bond_swap import SwapFactor, bond_swap
 from hpctrg.methods.stages.canonical_form import canonical_form
 from hpctrg.methods.stages.squeezers import find_squeezers
 from hpctrg.tensors import Diagonal, Tensor
 
 #: A block after the bond swap: its outer tensor, and the two factors of its inner tensor.
-Swapped = tuple[Tensor, Tensor, Factor]
+Swapped = tuple[Tensor, Tensor, SwapFactor]
 
 
 class Scheme(NamedTuple):
     #: The blocks of a cell, given the blocks of the pure cell unless it is the pure cell.
-    form: Callable[[list[Swapped], list[Any] | None, Step], list[Any]]
+    form: Callable[[list[Swapped], list[Any] | None, StepSettings], list[Any]]
     #: For each block of the pure cell, the roots of its pair Gram matrices.
-    roots: Callable[[list[Any], Diagonal, Step], list[list[Tensor]]]
+    roots: Callable[[list[Any], Diagonal, StepSettings], list[list[Tensor]]]
     contract: Callable[..., Tensor]
 
 
-def merge(scheme: Scheme, cells: Cells, step: Step) -> dict[str, Halves]:
+def merge(scheme: Scheme, cells: Cells, step: StepSettings) -> dict[str, CanonicalSite]:
     layout, signs = step.layout, cells[PURE][0].signs
     blocks: dict[str, list[Any]] = {}
     sigma: dict[str, Diagonal] = {}
@@ -57,7 +57,9 @@ def merge(scheme: Scheme, cells: Cells, step: Step) -> dict[str, Halves]:
     return sites
 
 
-def _swap(upper: Halves, lower: Halves, name: str, step: Step) -> tuple[list[Swapped], Diagonal]:
+def _swap(
+    upper: CanonicalSite, lower: CanonicalSite, name: str, step: StepSettings
+) -> tuple[list[Swapped], Diagonal]:
     mirrored = upper is lower and upper.v is None
     b = None if mirrored else upper.backward
     keep = step.r_bond * step.bond_dim
@@ -72,7 +74,7 @@ def _swap(upper: Halves, lower: Halves, name: str, step: Step) -> tuple[list[Swa
 
 
 def _contract(
-    scheme: Scheme, blocks: list[Any], squeezers: Sequence[list[Tensor]], step: Step
+    scheme: Scheme, blocks: list[Any], squeezers: Sequence[list[Tensor]], step: StepSettings
 ) -> list[Tensor]:
     with step.layout.machine.stage("contraction"):
         return [
@@ -82,16 +84,16 @@ def _contract(
 
 
 def canonical(
-    halves: list[Tensor], weight: Diagonal, signs: tuple[Diagonal, ...], step: Step
-) -> Halves:
+    halves: list[Tensor], weight: Diagonal, signs: tuple[Diagonal, ...], step: StepSettings
+) -> CanonicalSite:
     """The site in canonical form, from its two halves (or one) and the weight between them."""
     (((u, *v), s),) = step.layout.run("canonical form", canonical_form, [(halves, weight)])
-    return Halves(s, u, signs, v[0] if v else None)
+    return CanonicalSite(s, u, signs, v[0] if v else None)
 
 
-def start(site: Halves, step: Step) -> Halves:
+def start(site: CanonicalSite, step: StepSettings) -> CanonicalSite:
     return site
 
 
-def inner_line(step: Step) -> int:
+def inner_line(step: StepSettings) -> int:
     return step.r_bond * step.bond_dim

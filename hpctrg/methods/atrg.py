@@ -4,27 +4,29 @@ from functools import partial
 
 from hpctrg.methods import anisotropic
 from hpctrg.methods.anisotropic import Scheme, Swapped
-from hpctrg.methods.method import Method, Step
-from hpctrg.methods.stages.bond_swap import Factor
+from hpctrg.methods.method import Method, StepSettings
+from hpctrg.methods.stages.bond_swap import SwapFactor
 from hpctrg.methods.stages.contraction import contract_block
 from hpctrg.methods.stages.squeezers import block_roots
-from hpctrg.tensors import Diagonal, Tensor, contract
+from hpctrg.tensors import Diagonal, Hints, Tensor, contract
 
 Block = tuple[Tensor, Tensor]
 
 
-def form_block(outer: Tensor, source: Tensor, factor: Factor) -> Block:
+def form_block(outer: Tensor, source: Tensor, factor: SwapFactor) -> Block:
     """A, sliced along its first index, and X sigma."""
     legs = "lmn"[: outer.ndim - 2]
-    inner = contract(f"c{legs}b,cbag->a{legs}g", source, factor.z, tile=legs[::-1], bulk=True)
+    inner = contract(
+        f"c{legs}b,cbag->a{legs}g", source, factor.z, hints=Hints(tile=legs[::-1], large=True)
+    )
     return outer.sliced(0), inner
 
 
-def _form(swapped: list[Swapped], pure: list[Block] | None, step: Step) -> list[Block]:
+def _form(swapped: list[Swapped], pure: list[Block] | None, step: StepSettings) -> list[Block]:
     return step.layout.run("bond swap", form_block, swapped)
 
 
-def _roots(blocks: list[Block], sigma: Diagonal, step: Step) -> list[list[Tensor]]:
+def _roots(blocks: list[Block], sigma: Diagonal, step: StepSettings) -> list[list[Tensor]]:
     return step.layout.run("squeezers", block_roots, blocks)
 
 

@@ -14,11 +14,11 @@ Each rank makes a slice along i. In tiles of k, no intermediate is larger than a
 import sys
 from functools import partial
 
-from hpctrg.methods.method import PURE, Cells, Method, Step
-from hpctrg.methods.sites import Whole
+from hpctrg.methods.method import PURE, Cells, Method, StepSettings
+from hpctrg.methods.sites import WholeSite
 from hpctrg.methods.stages.cell_squeezers import cell_squeezers
 from hpctrg.methods.stages.squeezers import leg_gram
-from hpctrg.tensors import contract
+from hpctrg.tensors import Hints, contract
 
 _MERGE = {
     2: ("iump,uxk,mxjP,PpK->ikjK", "ki"),
@@ -27,7 +27,7 @@ _MERGE = {
 }
 
 
-def merge(cells: Cells, step: Step) -> dict[str, Whole]:
+def merge(cells: Cells, step: StepSettings) -> dict[str, WholeSite]:
     dim = cells[PURE][0].t.ndim // 2
     squeezers = cell_squeezers(partial(leg_gram, cells[PURE][0].t), dim, step)
     formula, tile = _MERGE[dim]
@@ -36,14 +36,20 @@ def merge(cells: Cells, step: Step) -> dict[str, Whole]:
         for name in list(cells):
             upper, lower = cells.pop(name)
             operands = (upper.t, *squeezers.m, lower.t, *squeezers.n)
-            t = contract(formula, *operands, over="i", stream="j", tile=tile, wide=1, bulk=True)
-            sites[name] = Whole(squeezers.spectra[0], t).rotated(step)
+            t = contract(
+                formula,
+                *operands,
+                hints=Hints(
+                    ranks_split="i", tile_if_short="j", tile=tile, tile_growth=1, large=True
+                ),
+            )
+            sites[name] = WholeSite(squeezers.spectra[0], t).rotated(step)
     return sites
 
 
 METHOD = Method(
     dims=(2, 3, 4),
-    start=Whole.of,
+    start=WholeSite.of,
     merge=merge,
     inner_line=lambda step: sys.maxsize,
     has_impurities=True,

@@ -17,8 +17,8 @@ formulas are this project's reconstruction of the method, and the squeezers are 
 """
 
 from hpctrg.methods import anisotropic
-from hpctrg.methods.method import PURE, Cells, Method, Step
-from hpctrg.methods.sites import Halves
+from hpctrg.methods.method import PURE, Cells, Method, StepSettings
+from hpctrg.methods.sites import CanonicalSite
 from hpctrg.methods.stages.cell_squeezers import cell_squeezers, halves_gram
 from hpctrg.tensors import Diagonal, Tensor
 from hpctrg.tensors.implicit import split_chain
@@ -29,7 +29,7 @@ _CELL = {
 }
 
 
-def new_site(formula: str, factors: list[Tensor], step: Step) -> dict[str, Halves]:
+def new_site(formula: str, factors: list[Tensor], step: StepSettings) -> dict[str, CanonicalSite]:
     """The leading rD singular triplets of the merged site."""
     with step.layout.machine.stage("splitting"):
         u, s, v, discarded = split_chain(
@@ -37,17 +37,17 @@ def new_site(formula: str, factors: list[Tensor], step: Step) -> dict[str, Halve
         )
     step.report("splitting", discarded)
     signs = tuple(Diagonal.ones(leg) for leg in u.legs[:-1])
-    return {PURE: Halves(s, u, signs, v).rotated(step)}
+    return {PURE: CanonicalSite(s, u, signs, v).rotated(step)}
 
 
-def merge(cells: Cells, step: Step) -> dict[str, Halves]:
+def merge(cells: Cells, step: StepSettings) -> dict[str, CanonicalSite]:
     site = cells.pop(PURE)[0]
     dim, u, v = len(site.signs), site.u, site.backward
     m, n, *_ = cell_squeezers(halves_gram(site), dim, step)
     return new_site(_CELL[dim], [*n, v, v.scaled(-1, site.s), u.scaled(-1, site.s), u, *m], step)
 
 
-def inner_line(step: Step) -> int:
+def inner_line(step: StepSettings) -> int:
     return step.r * step.bond_dim
 
 

@@ -15,7 +15,7 @@ Cells = dict[str, tuple[Any, Any]]
 
 
 @dataclass
-class Step:
+class StepSettings:
     layout: Layout
     bond_dim: int
     r: int
@@ -33,10 +33,10 @@ class Step:
 class Method:
     dims: tuple[int, ...]
     #: Turns the first site's two halves into the form that `merge` works on.
-    start: Callable[[Any, Step], Any]
-    merge: Callable[[Cells, Step], dict[str, Any]]
+    start: Callable[[Any, StepSettings], Any]
+    merge: Callable[[Cells, StepSettings], dict[str, Any]]
     #: The states that the line between the first two halves may keep.
-    inner_line: Callable[[Step], int]
+    inner_line: Callable[[StepSettings], int]
     #: The job keys under `method` that it reads, beyond the bond dimension and the seed.
     keys: tuple[str, ...] = ()
     default_r: int | None = None

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from hpctrg.methods.method import Step
-from hpctrg.tensors import Diagonal, Tensor, contract, gram
+from hpctrg.methods.method import StepSettings
+from hpctrg.tensors import Diagonal, Hints, Tensor, contract, gram
 from hpctrg.tensors.decompositions import split_all
 
 Part = Tensor | Diagonal
@@ -24,7 +24,7 @@ class Site(ABC):
         """The site with entries of order one, and the log of the factor taken out (-inf for 0)."""
 
     @abstractmethod
-    def rotated(self, step: Step) -> "Site":
+    def rotated(self, step: StepSettings) -> "Site":
         """With its axes in the order (2..d, 1)."""
 
     @abstractmethod
@@ -55,7 +55,7 @@ class Site(ABC):
 
 
 @dataclass(frozen=True)
-class Halves(Site):
+class CanonicalSite(Site):
     """T = sum_a U[i1..id, a] s[a] V[j1..jd, a], with U and V isometric.
 
     With the mirror symmetry V is conj(U) and is not stored. The signs that tell the two halves
@@ -77,44 +77,56 @@ class Halves(Site):
             v = v.scaled(axis, signs)
         return {"U": self.u.to_array(), "s": abs(self.s.values), "V": v.to_array()}
 
-    def normalized(self) -> tuple["Halves", float]:
+    def normalized(self) -> tuple["CanonicalSite", float]:
         norm = self.s.largest
         return replace(self, s=self.s.map(lambda s: s / (norm or 1))), _log(norm)
 
-    def rotated(self, step: Step) -> "Halves":
+    def rotated(self, step: StepSettings) -> "CanonicalSite":
         dim = len(self.signs)
         axes = (*range(1, dim), 0, dim)
         v = self.v and self.v.transpose(*axes)
-        return Halves(self.s, self.u.transpose(*axes), (*self.signs[1:], self.signs[0]), v)
+        return CanonicalSite(self.s, self.u.transpose(*axes), (*self.signs[1:], self.signs[0]), v)
 
     def transfer(self) -> np.ndarray:
         closed = "uvw"[: len(self.signs) - 1]
         weights = dict(zip(closed + "a", (*self.signs[:-1], self.s), strict=True))
         formula = f"{closed}ia,{closed}ja->ij"
-        t = contract(formula, self.u, self.backward, weights=weights, over="a", tile=closed)
+        t = contract(
+            formula,
+            self.u,
+            self.backward,
+            weights=weights,
+            hints=Hints(ranks_split="a", tile=closed),
+        )
         return self.signs[-1].values[:, None] * t.to_array()
 
 
 @dataclass(frozen=True)
-class Whole(Site):
+class WholeSite(Site):
     """T as one tensor."""
 
     t: Tensor
 
     @classmethod
-    def of(cls, site: Halves, step: Step) -> "Whole":
+    def of(cls, site: CanonicalSite, step: StepSettings) -> "WholeSite":
         i, j = "iuvw"[: len(site.signs)], "jxyz"[: len(site.signs)]
-        t = contract(f"{i}a,{j}a->{i}{j}", site.u, site.backward, weights={"a": site.s}, bulk=True)
+        t = contract(
+            f"{i}a,{j}a->{i}{j}",
+            site.u,
+            site.backward,
+            weights={"a": site.s},
+            hints=Hints(large=True),
+        )
         return cls(site.s, t)
 
-    def normalized(self) -> tuple["Whole", float]:
+    def normalized(self) -> tuple["WholeSite", float]:
         norm = frobenius_norm(self.t)
-        return Whole(self.s, self.t.times(1 / (norm or 1))), _log(norm)
+        return WholeSite(self.s, self.t.times(1 / (norm or 1))), _log(norm)
 
-    def rotated(self, step: Step) -> "Whole":
+    def rotated(self, step: StepSettings) -> "WholeSite":
         dim = self.t.ndim // 2
         axes = (*range(1, dim), 0)
-        return Whole(self.s, self.t.transpose(*axes, *(dim + axis for axis in axes)))
+        return WholeSite(self.s, self.t.transpose(*axes, *(dim + axis for axis in axes)))
 
     def transfer(self) -> np.ndarray:
         t, closed = self.t, self.t.ndim // 2 - 1
@@ -124,11 +136,11 @@ class Whole(Site):
             for leg in t.legs[:closed]
         ]
         pairs = ",".join(map("".join, zip(i, j, strict=True)))
-        return contract(f"{i}i{j}j,{pairs}->ij", t, *deltas, tile="ji").to_array()
+        return contract(f"{i}i{j}j,{pairs}->ij", t, *deltas, hints=Hints(tile="ji")).to_array()
 
 
 @dataclass(frozen=True)
-class Chain(Site):
+class ChainSite(Site):
     """T = A[i2, i3, a] B[a, i1, b] C[b, j1, c] E[c, j2, j3], in three dimensions."""
 
     a: Tensor
@@ -137,12 +149,14 @@ class Chain(Site):
     e: Tensor
 
     @classmethod
-    def of(cls, site: Halves, step: Step) -> "Chain":
+    def of(cls, site: CanonicalSite, step: StepSettings) -> "ChainSite":
         half = site.s.map(np.sqrt)
         return cls._split(site.s, site.u.scaled(3, half), site.backward.scaled(3, half), step)
 
     @classmethod
-    def _split(cls, s: Diagonal, forward: Tensor, backward: Tensor, step: Step) -> "Chain":
+    def _split(
+        cls, s: Diagonal, forward: Tensor, backward: Tensor, step: StepSettings
+    ) -> "ChainSite":
         """From the halves [i1, i2, i3, b] and [j1, j2, j3, b]."""
         halves = [t.transpose(1, 2, 0, 3) for t in (forward, backward)]
         splits = split_all(halves, 2, step.bond_dim)
@@ -150,13 +164,13 @@ class Chain(Site):
         (a, b), (e, c) = (split.balanced() for split in splits)
         return cls(s, a, b.transpose(2, 0, 1), c.transpose(1, 0, 2), e.transpose(2, 0, 1))
 
-    def normalized(self) -> tuple["Chain", float]:
+    def normalized(self) -> tuple["ChainSite", float]:
         tensors = (self.a, self.b, self.c, self.e)
         norms = [frobenius_norm(t) for t in tensors]
         scaled = (t.times(1 / (norm or 1)) for t, norm in zip(tensors, norms, strict=True))
-        return Chain(self.s, *scaled), sum(map(_log, norms))
+        return ChainSite(self.s, *scaled), sum(map(_log, norms))
 
-    def rotated(self, step: Step) -> "Chain":
+    def rotated(self, step: StepSettings) -> "ChainSite":
         forward = contract("uva,aib->uvib", self.a, self.b)
         backward = contract("bjc,cxy->xyjb", self.c, self.e)
         return self._split(self.s, forward, backward, step)
@@ -165,13 +179,13 @@ class Chain(Site):
         return contract("uia,(amb,bmc),cuj->ij", self.a, self.b, self.c, self.e).to_array()
 
 
-SITES: dict[str, type[Site]] = {"halves": Halves, "whole": Whole, "chain": Chain}
+SITES: dict[str, type[Site]] = {"halves": CanonicalSite, "whole": WholeSite, "chain": ChainSite}
 
 
 def frobenius_norm(t: Tensor) -> float:
     labels = "abcdefgh"[: t.ndim]
     kept = labels[1] if t.cut == 0 else labels[0]
-    squares = gram(f"{labels}->{kept}", t, tile=labels.replace(kept, "")[:2])
+    squares = gram(f"{labels}->{kept}", t, hints=Hints(tile=labels.replace(kept, "")[:2]))
     return float(abs(np.trace(squares.to_array())) ** 0.5)
 
 

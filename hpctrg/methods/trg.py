@@ -9,13 +9,13 @@ Q -[ S4 ]- w -[ S1 ]- P
 
 import sys
 
-from hpctrg.methods.method import PURE, Cells, Method, Step
-from hpctrg.methods.sites import Whole, frobenius_norm
-from hpctrg.tensors import contract
+from hpctrg.methods.method import PURE, Cells, Method, StepSettings
+from hpctrg.methods.sites import WholeSite, frobenius_norm
+from hpctrg.tensors import Hints, contract
 from hpctrg.tensors.implicit import split_chain
 
 
-def merge(cells: Cells, step: Step) -> dict[str, Whole]:
+def merge(cells: Cells, step: StepSettings) -> dict[str, WholeSite]:
     machine = step.layout.machine
     with machine.stage("splitting"):
         t = cells.pop(PURE)[0].t.whole()
@@ -27,10 +27,21 @@ def merge(cells: Cells, step: Step) -> dict[str, Whole]:
         (s1, s2), (s3, s4) = first.balanced(), second.balanced()
         step.report("splitting", first.discarded, second.discarded)
     with machine.stage("contraction"):
-        t = contract("(yxp,yzq),(wzP,wxQ)->pqPQ", s2, s3, s1, s4, over="p", tile="p", bulk=True)
-    return {PURE: Whole(first.s, t)}
+        t = contract(
+            "(yxp,yzq),(wzP,wxQ)->pqPQ",
+            s2,
+            s3,
+            s1,
+            s4,
+            hints=Hints(ranks_split="p", tile="p", large=True),
+        )
+    return {PURE: WholeSite(first.s, t)}
 
 
 METHOD = Method(
-    dims=(2,), start=Whole.of, merge=merge, inner_line=lambda step: sys.maxsize, square_only=True
+    dims=(2,),
+    start=WholeSite.of,
+    merge=merge,
+    inner_line=lambda step: sys.maxsize,
+    square_only=True,
 )

@@ -8,15 +8,15 @@ from dataclasses import replace
 
 from hpctrg.methods import anisotropic, atrg
 from hpctrg.methods.anisotropic import Scheme, Swapped
-from hpctrg.methods.method import PURE, Cells, Step
-from hpctrg.methods.sites import Halves
+from hpctrg.methods.method import PURE, Cells, StepSettings
+from hpctrg.methods.sites import CanonicalSite
 from hpctrg.methods.stages.contraction import contract_triad
 from hpctrg.methods.stages.squeezers import triad_gram, triad_roots
 from hpctrg.methods.stages.triad_form import Triad, project, triad_form
 from hpctrg.tensors import Diagonal, Tensor
 
 
-def _form(swapped: list[Swapped], pure: list[Triad] | None, step: Step) -> list[Triad]:
+def _form(swapped: list[Swapped], pure: list[Triad] | None, step: StepSettings) -> list[Triad]:
     if pure is None:
         keep = step.r * step.bond_dim
         found = step.layout.run("triad", triad_form, [(*block, keep) for block in swapped])
@@ -29,14 +29,14 @@ def _form(swapped: list[Swapped], pure: list[Triad] | None, step: Step) -> list[
     return step.layout.run("triad", project, calls)
 
 
-def _roots(blocks: list[Triad], sigma: Diagonal, step: Step) -> list[list[Tensor]]:
+def _roots(blocks: list[Triad], sigma: Diagonal, step: StepSettings) -> list[list[Tensor]]:
     grams = step.layout.run("squeezers", triad_gram, [(block,) for block in blocks])
     others = grams[::-1] if len(blocks) > 1 else [grams[0].conj()]  # O and P change places
     calls = [(block, other, sigma) for block, other in zip(blocks, others, strict=True)]
     return step.layout.run("squeezers", triad_roots, calls)
 
 
-def merge(cells: Cells, step: Step) -> dict[str, Halves]:
+def merge(cells: Cells, step: StepSettings) -> dict[str, CanonicalSite]:
     if len(cells[PURE][0].signs) < 4:
         return atrg.METHOD.merge(cells, step)
     return anisotropic.merge(Scheme(_form, _roots, contract_triad), cells, step)

@@ -19,11 +19,11 @@ joins those isometries with the squeezers. The index formulas are this project's
 from dataclasses import replace
 
 from hpctrg.methods import mdtrg
-from hpctrg.methods.method import PURE, Cells, Step
-from hpctrg.methods.sites import Halves
+from hpctrg.methods.method import PURE, Cells, StepSettings
+from hpctrg.methods.sites import CanonicalSite
 from hpctrg.methods.stages.cell_squeezers import cell_squeezers, halves_gram
 from hpctrg.methods.stages.squeezers import leg_gram
-from hpctrg.tensors import Tensor, contract
+from hpctrg.tensors import Hints, Tensor, contract
 from hpctrg.tensors.decompositions import leading_states, roots
 
 
@@ -34,7 +34,7 @@ def _weighted(t: Tensor, axis: int, neighbour: Tensor) -> Tensor:
     return contract(f"{legs},{legs[axis]}t->{legs.replace(legs[axis], 't')}", t, root)
 
 
-def _split(half: Tensor, weighted: Tensor, step: Step) -> tuple[Tensor, list[Tensor]]:
+def _split(half: Tensor, weighted: Tensor, step: StepSettings) -> tuple[Tensor, list[Tensor]]:
     """Merge the transverse legs two at a time. Returns the core and the isometries."""
     isometries = []
     while half.ndim > 3:
@@ -42,20 +42,32 @@ def _split(half: Tensor, weighted: Tensor, step: Step) -> tuple[Tensor, list[Ten
         step.report("triad", states.discarded)
         rest = "wa" if half.ndim == 5 else "a"
         formula = f"iuv{rest},uve->ie{rest}"
-        half, weighted = (contract(formula, t, states.u.conj(), over="i") for t in (half, weighted))
+        half, weighted = (
+            contract(formula, t, states.u.conj(), hints=Hints(ranks_split="i"))
+            for t in (half, weighted)
+        )
         isometries.append(states.u)
     return half, isometries
 
 
 def _joined(outer: list[Tensor], inner: list[Tensor], m: list[Tensor]) -> Tensor:
     """W[k.., e, f]."""
-    w = contract("(uve,uxk),(xyf,vyl)->klef", outer[0], m[0], inner[0], m[1], over="k", tile="k")
+    w = contract(
+        "(uve,uxk),(xyf,vyl)->klef",
+        outer[0],
+        m[0],
+        inner[0],
+        m[1],
+        hints=Hints(ranks_split="k", tile="k"),
+    )
     if len(m) == 2:
         return w
-    return contract("(klef,ewE),(fzF,wzn)->klnEF", w, outer[1], inner[1], m[2], tile="kl")
+    return contract(
+        "(klef,ewE),(fzF,wzn)->klnEF", w, outer[1], inner[1], m[2], hints=Hints(tile="kl")
+    )
 
 
-def merge(cells: Cells, step: Step) -> dict[str, Halves]:
+def merge(cells: Cells, step: StepSettings) -> dict[str, CanonicalSite]:
     site = cells.pop(PURE)[0]
     dim, u, v = len(site.signs), site.u, site.backward
     m, n, *_ = cell_squeezers(halves_gram(site), dim, step)

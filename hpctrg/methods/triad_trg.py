@@ -8,20 +8,22 @@ Isometries merge (u, x) to k, (v, y) to l, (p, P) to K and (q, Q) to L. Three SV
 chain off the cell, from its far end.
 """
 
-from hpctrg.methods.method import PURE, Cells, Method, Step
-from hpctrg.methods.sites import Chain
-from hpctrg.tensors import Tensor, contract, gram
+from hpctrg.methods.method import PURE, Cells, Method, StepSettings
+from hpctrg.methods.sites import ChainSite
+from hpctrg.tensors import Hints, Tensor, contract, gram
 from hpctrg.tensors.decompositions import leading_states, roots, split_all
 from hpctrg.tensors.implicit import split_chain
 
 
-def _isometries(site: Chain, step: Step) -> list[Tensor]:
+def _isometries(site: ChainSite, step: StepSettings) -> list[Tensor]:
     """The leading states of the cell on (u, x) and on (v, y)."""
     on_b, on_c = roots([gram("bmc,cpq->b", site.c, site.e), gram("cpq->c", site.e)])
     upper = contract("abAB,bmBM->amAM", gram("aib->ab", site.b), gram("bmc,cz->bm", site.c, on_c))
     lower = gram("amb,bz->am", site.b, on_b)
     grams = [
-        contract("(uaUA,amAM),(xeXE,emEM)->uxUX", ends, upper, ends, lower, over="u")
+        contract(
+            "(uaUA,amAM),(xeXE,emEM)->uxUX", ends, upper, ends, lower, hints=Hints(ranks_split="u")
+        )
         for ends in (gram("uva->ua", site.a), gram("uva->va", site.a))
     ]
     found = leading_states(grams, step.bond_dim)
@@ -29,14 +31,16 @@ def _isometries(site: Chain, step: Step) -> list[Tensor]:
     return [states.u for states in found]
 
 
-def merge(cells: Cells, step: Step) -> dict[str, Chain]:
+def merge(cells: Cells, step: StepSettings) -> dict[str, ChainSite]:
     site, machine = cells.pop(PURE)[0], step.layout.machine
     a, b, c, e = site.a, site.b, site.c, site.e
     with machine.stage("squeezers"):
         n2, n3 = _isometries(site, step)
     with machine.stage("contraction"):
-        left = contract("(uva,uxk),(xye,vyl)->klae", a, n2.conj(), a, n3.conj(), over="a")
-        right = contract("(cpq,pPK),(hPQ,qQL)->KLch", e, n2, e, n3, over="c")
+        left = contract(
+            "(uva,uxk),(xye,vyl)->klae", a, n2.conj(), a, n3.conj(), hints=Hints(ranks_split="a")
+        )
+        right = contract("(cpq,pPK),(hPQ,qQL)->KLch", e, n2, e, n3, hints=Hints(ranks_split="c"))
         middle = contract("bmc,emf->bcef", c, b)
     with machine.stage("splitting"):
         keep, seed = step.bond_dim, step.seed
@@ -47,7 +51,7 @@ def merge(cells: Cells, step: Step) -> dict[str, Chain]:
         step.report("splitting", far.discarded, near.discarded, centre.discarded)
         b, c = centre.balanced()
         e = far.v.whole().transpose(2, 0, 1)
-        return {PURE: Chain(centre.s, near.u.whole(), b, c.transpose(2, 0, 1), e)}
+        return {PURE: ChainSite(centre.s, near.u.whole(), b, c.transpose(2, 0, 1), e)}
 
 
-METHOD = Method(dims=(3,), start=Chain.of, merge=merge, inner_line=lambda step: step.bond_dim)
+METHOD = Method(dims=(3,), start=ChainSite.of, merge=merge, inner_line=lambda step: step.bond_dim)

@@ -12,10 +12,10 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from hpctrg.errors import JobError
-from hpctrg.models.halves import Pair
+from hpctrg.first_tensor.factors import FactoredSite
+from hpctrg.first_tensor.product_factor import product_site
+from hpctrg.first_tensor.quadrature import Nodes, gauss_legendre, kernel_root, reach
 from hpctrg.models.model import Insertion, Model, Response
-from hpctrg.models.product_half import product_site
-from hpctrg.models.quadrature import Nodes, gauss_legendre, kernel_root, reach
 from hpctrg.values import KeyProblem, Real
 
 LARGEST_CURRENT = 200
@@ -40,10 +40,10 @@ class ComplexPhi4(Model):
             )
         return self
 
-    def site(self) -> Pair:
+    def site(self) -> FactoredSite:
         return self.impurity("")
 
-    def impurity(self, name: str) -> Pair:
+    def impurity(self, name: str) -> FactoredSite:
         from scipy.special import ive
 
         end = reach(0, self.gap, self.coupling)

@@ -6,9 +6,9 @@ from typing import Annotated, Any
 from pydantic import Field, model_validator
 
 from hpctrg.errors import JobError
+from hpctrg.first_tensor.site_tensor import SiteTensor
+from hpctrg.first_tensor.tensor_files import file_state, read_site
 from hpctrg.models.model import Dimension, Model
-from hpctrg.models.site_tensor import SiteTensor
-from hpctrg.models.tensor_files import file_state, read_site
 from hpctrg.values import KeyProblem, Name, Text, Whole
 
 

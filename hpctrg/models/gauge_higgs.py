@@ -12,9 +12,9 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field, model_validator
 
-from hpctrg.models.halves import Pair
+from hpctrg.first_tensor.factors import FactoredSite
+from hpctrg.first_tensor.product_factor import ProductFactor
 from hpctrg.models.model import Insertion, Model, Response
-from hpctrg.models.product_half import Product
 from hpctrg.tensors import Diagonal, Leg
 from hpctrg.values import KeyProblem, Real, Whole
 
@@ -34,7 +34,7 @@ class GaugeHiggs(Model):
             raise KeyProblem("states", f"is at most {MOST_STATES[self.dim]} in {self.dim}D")
         return self
 
-    def site(self) -> Pair:
+    def site(self) -> FactoredSite:
         return self.impurity("")
 
     def _tuples(self, length: int) -> np.ndarray:
@@ -45,7 +45,7 @@ class GaugeHiggs(Model):
         mean = np.fft.ifft(factor * np.exp(exponent - exponent.real.max())).real
         return np.where(abs(mean) > 1e-15 * abs(mean).max(), mean, 0)
 
-    def impurity(self, name: str) -> Pair:
+    def impurity(self, name: str) -> FactoredSite:
         size, axes = self.states, range(self.dim)
         u = np.exp(2j * np.pi * np.arange(size) / size)
         # Without the Higgs term, multiplying all links by one element of Z_N is a symmetry.
@@ -76,14 +76,14 @@ class GaugeHiggs(Model):
             log_scale += float((ahead + behind).real.max() + np.log(size))
         carried = [np.delete(n[:, :, mu], mu, axis=1) for mu in axes]
         f = tuple(1.0 * (fluxes[:, None] == on_leg).all(axis=2) for fluxes in carried)
-        forward = Product((*[leg] * self.dim, inner), 0, f, _by_charge(weight, inner))
+        forward = ProductFactor((*[leg] * self.dim, inner), 0, f, _by_charge(weight, inner))
 
         # Backward: the condition on k, as a sum over Fourier modes.
         quarter = (abs(c) ** 0.25)[on_leg].prod(axis=1)
         b = tuple(quarter * u[np.delete(k, mu, axis=1) @ on_leg.T % size] for mu in axes)
         modes = _by_charge(u[-(k @ k.T) % size] / len(k), inner)
-        backward = Product((*[leg.dual] * self.dim, inner.dual), 0, b, modes, is_real=True)
-        return Pair(forward, backward, Diagonal.ones(inner), log_scale)
+        backward = ProductFactor((*[leg.dual] * self.dim, inner.dual), 0, b, modes, is_real=True)
+        return FactoredSite(forward, backward, Diagonal.ones(inner), log_scale)
 
     def insertions(self) -> dict[str, list[Insertion]]:
         found = {"number_density": [Insertion(1.0, "number_density")] if self.eta else []}

@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from hpctrg.models.halves import Pair
+from hpctrg.first_tensor.factors import FactoredSite
+from hpctrg.first_tensor.product_factor import product_site
 from hpctrg.models.model import Insertion, SpinModel
-from hpctrg.models.product_half import product_site
 
 
 class Ising(SpinModel):
-    def site(self) -> Pair:
+    def site(self) -> FactoredSite:
         return self.impurity("")
 
-    def impurity(self, name: str) -> Pair:
+    def impurity(self, name: str) -> FactoredSite:
         """exp(beta s s') = cosh(beta) + s s' sinh(beta), with exp(beta) taken out of each bond."""
         odd = -np.expm1(-2 * self.b) / 2
         c, s = np.sqrt([1 - odd, odd])

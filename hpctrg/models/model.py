@@ -6,8 +6,8 @@ from typing import Annotated, Any, NamedTuple
 
 from pydantic import Field, model_validator
 
-from hpctrg.models.halves import Pair
-from hpctrg.models.site_tensor import SiteTensor
+from hpctrg.first_tensor.factors import FactoredSite
+from hpctrg.first_tensor.site_tensor import SiteTensor
 from hpctrg.values import KeyProblem, Name, Real, Section, Whole
 
 Dimension = Annotated[Whole, Field(ge=2, le=4)]
@@ -43,7 +43,7 @@ class Model(Section):
     name: Name = "user"
     dim: Dimension
 
-    def site(self) -> SiteTensor | Pair:
+    def site(self) -> SiteTensor | FactoredSite:
         """The two halves of the site tensor."""
         raise NotImplementedError(f"{type(self).__name__} must define site()")
 
@@ -65,7 +65,7 @@ class Model(Section):
     def insertions(self) -> dict[str, list[Insertion]]:
         return {name: [Insertion(1.0, name)] for name in self.impurities()}
 
-    def impurity(self, name: str) -> SiteTensor | Pair:
+    def impurity(self, name: str) -> SiteTensor | FactoredSite:
         return self.impurities()[name]
 
     def responses(self) -> dict[str, Response]:

@@ -5,10 +5,10 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field, model_validator
 
-from hpctrg.models.halves import Pair
+from hpctrg.first_tensor.factors import FactoredSite
+from hpctrg.first_tensor.product_factor import product_site
+from hpctrg.first_tensor.quadrature import Nodes, gauss_legendre, kernel_root, reach
 from hpctrg.models.model import Insertion, Model, Response
-from hpctrg.models.product_half import product_site
-from hpctrg.models.quadrature import Nodes, gauss_legendre, kernel_root, reach
 from hpctrg.values import KeyProblem, Real
 
 
@@ -24,10 +24,10 @@ class Phi4(Model):
             raise KeyProblem("mass2", "must be positive when coupling is 0, or Z diverges")
         return self
 
-    def site(self) -> Pair:
+    def site(self) -> FactoredSite:
         return self.impurity("")
 
-    def impurity(self, name: str) -> Pair:
+    def impurity(self, name: str) -> FactoredSite:
         """The impurity "n" is f^n."""
         end = reach(-self.field, self.mass2 / 2, self.coupling / 4)
         curvature = 2 * self.dim + max(0, self.mass2 + 3 * self.coupling * end**2)

@@ -5,9 +5,9 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
-from hpctrg.models.halves import Pair
+from hpctrg.first_tensor.factors import FactoredSite
+from hpctrg.first_tensor.product_factor import product_site
 from hpctrg.models.model import Insertion, SpinModel
-from hpctrg.models.product_half import product_site
 from hpctrg.values import Whole
 
 
@@ -18,10 +18,10 @@ class Potts(SpinModel):
     def ground_states(self) -> int:
         return self.states - (self.field < 0)
 
-    def site(self) -> Pair:
+    def site(self) -> FactoredSite:
         return self.impurity("")
 
-    def impurity(self, name: str) -> Pair:
+    def impurity(self, name: str) -> FactoredSite:
         """The bond weight over exp(beta) is diagonal in the Fourier basis of the states."""
         q = self.states
         modes = np.full(q, -np.expm1(-self.b) / q)

@@ -1,1 +1,1 @@
-"""ln Z, the Gu-Wen X, impurities, derivatives and the search for a transition."""
+"""What is read from flows: means, derivatives and the place of a transition."""

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hpctrg.flow.flow import Impurity, Outcome, Recipe
 from hpctrg.models.model import Insertion, Model, Response
-from hpctrg.observables.flow import Impurity, Outcome, Recipe
 
 #: A model's parameter and its shifted value; None for the model as it is.
 Shift = tuple[str, float] | None

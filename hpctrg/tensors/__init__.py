@@ -2,6 +2,7 @@
 
 from hpctrg.tensors.contraction import contract, gram
 from hpctrg.tensors.legs import Diagonal, Leg
+from hpctrg.tensors.program import Hints
 from hpctrg.tensors.tensor import Tensor
 
-__all__ = ["Diagonal", "Leg", "Tensor", "contract", "gram"]
+__all__ = ["Diagonal", "Hints", "Leg", "Tensor", "contract", "gram"]

@@ -38,7 +38,7 @@ class Bond(NamedTuple):
         return self.m.scaled(-1, factor), self.n.scaled(-1, factor)
 
 
-def narrow(all_lines: Sequence[Lines], keep: int) -> list[Bond]:
+def best_bonds(all_lines: Sequence[Lines], keep: int) -> list[Bond]:
     """A bond of at most `keep` states for each set of lines."""
     x = "ul"[: all_lines[0].forward.ndim - 1]
     y = x[::-1]

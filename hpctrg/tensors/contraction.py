@@ -3,9 +3,9 @@
 A formula reads like einsum's, and is evaluated from left to right unless parentheses say
 otherwise:
 
-    contract("(iua,ulk),alg->ikg", A, M, X, over="i", tile="i")
+    contract("(iua,ulk),alg->ikg", A, M, X, hints=Hints(ranks_split="i", tile="i"))
 
-One label, `over`, is sliced over the ranks. Operands that are sliced otherwise are moved, a tile at
+One label is sliced over the ranks. Operands that are sliced otherwise are moved, a tile at
 a time. If the label is summed, the ranks' results are summed.
 """
 
@@ -18,63 +18,52 @@ from hpctrg.tensors import slices, stacked
 from hpctrg.tensors.blocks import Blocks, sector_table
 from hpctrg.tensors.legs import Diagonal, Span, duals, tiles, within
 from hpctrg.tensors.network import Node, Operand
-from hpctrg.tensors.program import Budget, Request, program_for
+from hpctrg.tensors.program import NO_HINTS, Budget, Hints, program_for
 from hpctrg.tensors.tensor import Tensor
 
 Weights = Mapping[str, Diagonal]
 
 
 def contract(
-    formula: str,
-    *operands: Tensor,
-    weights: Weights | None = None,
-    over: str = "",
-    tile: str = "",
-    stream: str = "",
-    bulk: bool = False,
-    wide: int = 0,
-    batch: str = "",
+    formula: str, *operands: Tensor, weights: Weights | None = None, hints: Hints = NO_HINTS
 ) -> Tensor:
-    """Join equal labels. Nothing is conjugated.
-
-    weights: a diagonal matrix to put on the line with that label.
-    over:    the label to slice over ranks; by default that of the first sliced operand.
-    tile:    labels to loop over in tiles, outermost first.
-    stream:  labels to loop over only if memory is short, because that repeats work.
-    bulk:    a large product, which `precision: mixed` computes and stores in single precision.
-    wide:    prefer tiles of up to this many times the first operand, for wider products.
-    batch:   for the form ((L, R), W), the label that L shares with W; see `stacked.py`.
-    """
-    request = Request(formula, False, over, tile, stream, wide, batch)
-    return _Contraction(request, operands, weights or {}, bulk).run()
+    """Join equal labels, with `weights` on their lines. Nothing is conjugated."""
+    return _Contraction(formula, False, hints, operands, weights or {}).run()
 
 
 def gram(
-    formula: str, *operands: Tensor, weights: Weights | None = None, over: str = "", tile: str = ""
+    formula: str, *operands: Tensor, weights: Weights | None = None, hints: Hints = NO_HINTS
 ) -> Tensor:
     """G[x, x'] = sum_y t[x, y] conj(t[x', y]) in double precision, whole on every rank.
 
     t is the left side of the formula, x its right side, and y the other open legs of t.
     """
-    return _Contraction(Request(formula, True, over, tile), operands, weights or {}, False).run()
+    return _Contraction(formula, True, hints, operands, weights or {}).run()
 
 
 class _Contraction:
     """One run of a `Program` on this rank's elements."""
 
     def __init__(
-        self, request: Request, operands: Sequence[Tensor], weights: Weights, bulk: bool
+        self,
+        formula: str,
+        is_gram: bool,
+        hints: Hints,
+        operands: Sequence[Tensor],
+        weights: Weights,
     ) -> None:
         self.operands = operands
         self.machine = machine = next(
             (t for t in operands if t.cut is not None), operands[0]
         ).machine
         self.arrays = machine.arrays
-        self.dtype = machine.dtype(any(t.dtype.kind == "c" for t in operands), bulk)
+        self.dtype = machine.dtype(any(t.dtype.kind == "c" for t in operands), hints.large)
         room, preferred = (n / self.dtype.itemsize for n in (machine.room, self.arrays.tile_bytes))
         self.small_tile = min(room, preferred)
         shapes = tuple(Operand(t.legs, t.order, t.cut) for t in operands)
-        self.program = program_for(request, shapes, Budget(machine.ranks.size, room, preferred))
+        self.program = program_for(
+            formula, is_gram, hints, shapes, Budget(machine.ranks.size, room, preferred)
+        )
         self.root, self.legs, self.over = self.program.root, self.program.legs, self.program.over
         self.weights = {label: w for label, w in weights.items() if not w.is_identity}
         #: This rank's part of each leg, and the part that is being worked on.

@@ -167,16 +167,16 @@ def leading_states(grams: Sequence[Tensor], keep: int) -> list[Split]:
     ]
 
 
-def roots(grams: Sequence[Tensor], graded: bool = False) -> list[Tensor]:
+def roots(grams: Sequence[Tensor], scale_rows: bool = False) -> list[Tensor]:
     """R[x, p] with R R^H = G, for each Gram matrix G[x, x'] of a tensor t[x, y].
 
     R stands for t wherever only an isometry on y would tell them apart. It resolves
-    singular values down to 1e-7 of the largest. If G was summed directly from t, `graded` scales
+    singular values down to 1e-7 of the largest. If G is a direct sum over t, `scale_rows` scales
     its diagonal to one first, so that small rows of t keep their relative accuracy.
     """
     machine, arrays = grams[0].machine, grams[0].machine.arrays
     problems = [as_matrices(g, g.ndim // 2) for g in grams]
-    scales = [_equilibrate(arrays, problem, graded) for problem in problems]
+    scales = [_equilibrate(arrays, problem, scale_rows) for problem in problems]
     results = []
     for g, scale, solved in zip(
         grams, scales, _decompose(machine, problems, _triangular), strict=True
@@ -192,12 +192,14 @@ def roots(grams: Sequence[Tensor], graded: bool = False) -> list[Tensor]:
     return results
 
 
-def _equilibrate(arrays: Arrays, problem: dict[int, Array], graded: bool) -> dict[int, Array]:
-    """Scale the largest diagonal element to one, or each if `graded`. Returns the rows' scales."""
+def _equilibrate(arrays: Arrays, problem: dict[int, Array], scale_rows: bool) -> dict[int, Array]:
+    """Scale the largest diagonal element to one, or each if `scale_rows`. Returns the scales."""
     if not arrays.has_values:
         return dict.fromkeys(problem, 1.0)
     norms = {q: abs(arrays.download(m.diagonal())) ** 0.5 for q, m in problem.items()}
-    floor = max(float(norm.max()) for norm in norms.values()) * (1e-15 if graded else 1) + 1e-150
+    floor = (
+        max(float(norm.max()) for norm in norms.values()) * (1e-15 if scale_rows else 1) + 1e-150
+    )
     scale = {q: arrays.upload(np.maximum(norm, floor).reshape(-1, 1)) for q, norm in norms.items()}
     for q in problem:
         problem[q] = problem[q] / scale[q] / scale[q].T

@@ -6,6 +6,7 @@ from hpctrg.tensors.contraction import contract
 from hpctrg.tensors.decompositions import Split
 from hpctrg.tensors.krylov import LinearMap, Sketch, leading_triplets
 from hpctrg.tensors.network import legs_by_label
+from hpctrg.tensors.program import Hints
 from hpctrg.tensors.tensor import Tensor
 
 
@@ -33,8 +34,10 @@ def split_chain(
         rows=tuple(legs[c] for c in rows),
         columns=tuple(legs[c] for c in columns),
         is_complex=any(factor.dtype.kind == "c" for factor in factors),
-        apply=lambda x: contract(forward, x, *factors, over="#", tile="#"),
-        apply_transposed=lambda y: contract(backward, y, *reversed(factors), over="#", tile="#"),
+        apply=lambda x: contract(forward, x, *factors, hints=Hints(ranks_split="#", tile="#")),
+        apply_transposed=lambda y: contract(
+            backward, y, *reversed(factors), hints=Hints(ranks_split="#", tile="#")
+        ),
         norm2=norm2,
     )
     return leading_triplets(matrix, keep, seed, sketch)

@@ -17,7 +17,7 @@ from hpctrg.errors import NumericalError
 from hpctrg.platform.machine import Machine
 from hpctrg.tensors.decompositions import Split
 from hpctrg.tensors.legs import Diagonal, Leg, duals, fuse
-from hpctrg.tensors.ritz import Estimate, Ritz, grown
+from hpctrg.tensors.ritz import Ritz, RitzSpectrum, grown
 from hpctrg.tensors.subspaces import Basis, Rows, Small, Space
 from hpctrg.tensors.tensor import Tensor
 from hpctrg.tensors.truncation import LARGEST_LEADING_MULTIPLET, VANISHED, truncate
@@ -82,7 +82,7 @@ def _owners(sizes: Mapping[int, int], keep: int, ranks: int) -> dict[int, int]:
 
 
 class _Solver:
-    estimate: Estimate
+    estimate: RitzSpectrum
 
     def __init__(self, matrix: LinearMap, keep: int, seed: Sequence[int]) -> None:
         self.matrix, self.keep, self.seed = matrix, keep, seed
@@ -170,7 +170,7 @@ class _Solver:
         )
         if self.owners:
             found = [pair for pairs in self.machine.ranks.collect(found) for pair in pairs]
-        self.estimate = Estimate(dict(found), self.keep, self.machine)
+        self.estimate = RitzSpectrum(dict(found), self.keep, self.machine)
 
     def largest_degeneracy(self) -> int:
         return max(

@@ -12,16 +12,24 @@ from hpctrg.tensors.blocks import typical_size
 from hpctrg.tensors.network import Node, Operand
 
 
-class Request(NamedTuple):
-    """The arguments of `contract` or `gram` that shape the work."""
+class Hints(NamedTuple):
+    """How to run a contraction. Apart from round-off, no hint changes its value."""
 
-    formula: str
-    is_gram: bool
-    over: str
-    tile: str
-    stream: str = ""
-    wide: int = 0
-    batch: str = ""
+    #: The label to slice over the ranks; by default that of the first sliced operand.
+    ranks_split: str = ""
+    #: Labels to loop over in tiles, outermost first.
+    tile: str = ""
+    #: Labels to loop over only if memory is short, because that repeats work.
+    tile_if_short: str = ""
+    #: A large product, which `precision: mixed` computes and stores in single precision.
+    large: bool = False
+    #: Prefer tiles of up to this many times the first operand, for wider products.
+    tile_growth: int = 0
+    #: For the form ((L, R), W), the label that L shares with W; see `stacked.py`.
+    stack_on: str = ""
+
+
+NO_HINTS = Hints()
 
 
 class Budget(NamedTuple):
@@ -32,9 +40,11 @@ class Budget(NamedTuple):
 
 
 class Program:
-    def __init__(self, request: Request, operands: Sequence[Operand], budget: Budget) -> None:
-        tree, self.terms, self.result = network.parse(request.formula)
-        self.is_gram = request.is_gram
+    def __init__(
+        self, formula: str, is_gram: bool, hints: Hints, operands: Sequence[Operand], budget: Budget
+    ) -> None:
+        tree, self.terms, self.result = network.parse(formula)
+        self.is_gram = is_gram
         self.legs = network.legs_by_label(self.terms, [t.legs for t in operands])
         #: The sliced label of each operand.
         self.cuts = [
@@ -46,23 +56,25 @@ class Program:
             self.root.rows = "".join(c for c in self.root.labels if c in self.result)
             self.root.columns = "".join(c for c in self.root.labels if c not in self.result)
         elif sorted(self.root.labels) != sorted(self.result):
-            raise ValueError(f"{request.formula!r} leaves {self.root.labels!r} open")
-        self.over = self._sliced_label(request.over) if budget.ranks > 1 else ""
+            raise ValueError(f"{formula!r} leaves {self.root.labels!r} open")
+        self.over = self._sliced_label(hints.ranks_split) if budget.ranks > 1 else ""
         dims = {
             c: -(-leg.dim // (budget.ranks if c == self.over else 1))
             for c, leg in self.legs.items()
         }
-        if request.batch and self._is_worth_stacking(request.batch, dims):
-            self.root = network.stack(self.root, request.batch)
-            request = request._replace(tile=request.batch, wide=2)  # it tiles the inner product
+        if hints.stack_on and self._is_worth_stacking(hints.stack_on, dims):
+            self.root = network.stack(self.root, hints.stack_on)
+            hints = hints._replace(tile=hints.stack_on, tile_growth=2)  # it tiles the inner product
         nodes = list(self.root.walk())
         leaves = sorted((node for node in nodes if not node.children), key=lambda leaf: leaf.size)
         #: The smallest operand with each label, which is the cheapest to put a weight on.
         self.carriers = {c: leaf for leaf in reversed(leaves) for c in leaf.labels}
 
         first = typical_size(operands[0].legs, [dims[c] for c in self.terms[0]])
-        tile = min(budget.room, max(budget.preferred, request.wide * first))
-        limits = dict.fromkeys(request.stream, 2 * budget.room) | dict.fromkeys(request.tile, tile)
+        tile = min(budget.room, max(budget.preferred, hints.tile_growth * first))
+        limits = dict.fromkeys(hints.tile_if_short, 2 * budget.room) | dict.fromkeys(
+            hints.tile, tile
+        )
         #: The width of each label that is looped over, from the outermost loop inwards.
         self.widths = network.tile_widths(nodes, dims, limits)
         self.loops = list(self.widths)

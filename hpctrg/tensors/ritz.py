@@ -54,7 +54,7 @@ def grown(projected: np.ndarray, columns: np.ndarray, hermitian: bool) -> np.nda
     return out
 
 
-class Estimate:
+class RitzSpectrum:
     """The estimates of all sectors, for a truncation to `keep` values."""
 
     def __init__(self, sectors: Mapping[int, Ritz], keep: int, machine: Machine) -> None:

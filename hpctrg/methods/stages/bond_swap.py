@@ -17,12 +17,12 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from hpctrg.tensors import Diagonal, Tensor, contract, gram
+from hpctrg.tensors import Diagonal, Hints, Tensor, contract, gram
 from hpctrg.tensors.decompositions import fused, roots
 from hpctrg.tensors.krylov import LinearMap, Sketch, leading_triplets
 
 
-class Factor(NamedTuple):
+class SwapFactor(NamedTuple):
     """What turns C into X sigma = sum_(m, b) C[m, i.., b] z[m, b, a, g], or B into Y sigma."""
 
     z: Tensor
@@ -32,7 +32,7 @@ class Factor(NamedTuple):
 
 class Swap(NamedTuple):
     #: For X and for Y; with the mirror symmetry, for X alone.
-    factors: list[Factor]
+    factors: list[SwapFactor]
     sigma: Diagonal
     discarded: float
 
@@ -75,17 +75,21 @@ def _reduce(halves: list[Tensor]) -> list[Tensor]:
     m, *transverse, a = halves[0].shape
     if math.prod(transverse) <= m * a:
         return [fused(t.transpose(t.ndim - 1, *range(t.ndim - 1)), 2) for t in halves]
-    return roots([gram(f"m{space}a->am", t, tile=space[::-1]) for t in halves], graded=True)
+    return roots(
+        [gram(f"m{space}a->am", t, hints=Hints(tile=space[::-1])) for t in halves], scale_rows=True
+    )
 
 
 def _through(x: Tensor, first: Tensor, second: Tensor) -> Tensor:
     """Vectors sliced along b come out sliced along a, after one exchange."""
     half = contract("kbp,amp->kbam", x, first)
-    return contract("kbam,bmq->kaq", half, second, over="a")
+    return contract("kbam,bmq->kaq", half, second, hints=Hints(ranks_split="a"))
 
 
 def _factor(
     r: Tensor, far: Tensor, near: Tensor, sigma: Diagonal, weights: dict[str, Diagonal]
-) -> Factor:
+) -> SwapFactor:
     z = contract("bpg,amp->mbag", far.conj(), r, weights=weights)
-    return Factor(z.whole(), gram("aqg->a", near, weights={"g": sigma}, over="q"))
+    return SwapFactor(
+        z.whole(), gram("aqg->a", near, weights={"g": sigma}, hints=Hints(ranks_split="q"))
+    )

@@ -11,8 +11,8 @@ on (x, m). `squeezers.py` has the rest.
 from collections.abc import Callable
 from functools import cache, partial
 
-from hpctrg.methods.method import Step
-from hpctrg.methods.sites import Halves
+from hpctrg.methods.method import StepSettings
+from hpctrg.methods.sites import CanonicalSite
 from hpctrg.methods.stages.squeezers import Squeezers, find_squeezers, leg_gram, pair_roots
 from hpctrg.tensors import Tensor, contract
 
@@ -20,7 +20,7 @@ from hpctrg.tensors import Tensor, contract
 SiteGram = Callable[[int, int], Tensor]
 
 
-def cell_squeezers(site_gram: SiteGram, dim: int, step: Step) -> Squeezers:
+def cell_squeezers(site_gram: SiteGram, dim: int, step: StepSettings) -> Squeezers:
     """M[upper, lower, k] and N[lower, upper, k] for each transverse direction."""
     with step.layout.machine.stage("squeezers"):
         i1, j1 = 0, dim
@@ -32,7 +32,7 @@ def cell_squeezers(site_gram: SiteGram, dim: int, step: Step) -> Squeezers:
     return found
 
 
-def halves_gram(site: Halves) -> SiteGram:
+def halves_gram(site: CanonicalSite) -> SiteGram:
     """Gram matrices of T = U s V, which is never formed."""
     dim, halves = len(site.signs), (site.u, site.backward)
     with_inner = cache(partial(_with_inner, halves, dim))

@@ -11,7 +11,7 @@
 Each rank holds a slice of the first tensor along i and makes that slice of the result.
 """
 
-from hpctrg.tensors import Tensor, contract
+from hpctrg.tensors import Hints, Tensor, contract
 
 _ATRG = {
     1: ("(iua,ulj),alg->ijg", "i"),
@@ -24,7 +24,9 @@ def contract_block(outer: Tensor, inner: Tensor, *m: Tensor) -> Tensor:
     """ATRG, in O(D^(2d+1)). The inner tensor passes round the ranks in tiles of g."""
     formula, tile = _ATRG[len(m)]
     operands = (outer, m[0], inner, *m[1:])
-    return contract(formula, *operands, over="i", tile=tile, wide=2, bulk=True)
+    return contract(
+        formula, *operands, hints=Hints(ranks_split="i", tile=tile, tile_growth=2, large=True)
+    )
 
 
 def contract_triad(
@@ -34,9 +36,5 @@ def contract_triad(
     return contract(
         "((iAwa,wnp),aXng),((uvA,ulj),(lmX,vmk))->ijkpg",
         *(e, m4, f, i, m2, j, m3),
-        over="i",
-        stream="g",
-        tile="Ai",
-        batch="A",
-        bulk=True,
+        hints=Hints(ranks_split="i", tile_if_short="g", tile="Ai", stack_on="A", large=True),
     )

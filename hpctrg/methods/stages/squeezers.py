@@ -17,8 +17,8 @@ from typing import NamedTuple
 import numpy as np
 
 from hpctrg.methods.stages.triad_form import Triad
-from hpctrg.tensors import Diagonal, Tensor, contract, gram
-from hpctrg.tensors.bonds import Lines, narrow
+from hpctrg.tensors import Diagonal, Hints, Tensor, contract, gram
+from hpctrg.tensors.bonds import Lines, best_bonds
 from hpctrg.tensors.decompositions import roots
 
 
@@ -43,7 +43,7 @@ def find_squeezers(
         Lines(f, backward[n] if backward else None, (signs[n], signs[n]) if signs else ())
         for n, f in enumerate(forward)
     ]
-    bonds = narrow(lines, keep)
+    bonds = best_bonds(lines, keep)
     pairs = [bond.divided(0.5) for bond in bonds]
     return Squeezers(
         [m for m, _ in pairs],
@@ -57,7 +57,9 @@ def find_squeezers(
 def pair_roots(outer: Sequence[Tensor], inner: Sequence[Tensor]) -> list[Tensor]:
     """Join the Gram matrices [u, a, U, A] and [l, a, L, A] of two tensors, for each direction."""
     pairs = zip(outer, inner, strict=True)
-    return roots([contract("uaUA,laLA->ulUL", o, i, over="u") for o, i in pairs])
+    return roots(
+        [contract("uaUA,laLA->ulUL", o, i, hints=Hints(ranks_split="u")) for o, i in pairs]
+    )
 
 
 def leg_gram(t: Tensor, *axes: int, weight: Diagonal | None = None) -> Tensor:
@@ -68,7 +70,7 @@ def leg_gram(t: Tensor, *axes: int, weight: Diagonal | None = None) -> Tensor:
     over = labels[t.cut] if t.cut is not None and labels[t.cut] in summed else summed[-1]
     tile = "".join([c for c in summed if c != over][:2]) + over
     weights = {labels[-1]: weight} if weight else {}
-    return gram(f"{labels}->{kept}", t, weights=weights, over=over, tile=tile)
+    return gram(f"{labels}->{kept}", t, weights=weights, hints=Hints(ranks_split=over, tile=tile))
 
 
 def block_roots(outer: Tensor, inner: Tensor) -> list[Tensor]:
@@ -80,7 +82,7 @@ def block_roots(outer: Tensor, inner: Tensor) -> list[Tensor]:
 def triad_gram(block: Triad) -> Tensor:
     """O (or P): the Gram matrix of a block on the line g that joins it to the other."""
     (on_a,) = roots([leg_gram(block.e, 3)])
-    return gram("aXng,ap->g", block.f, on_a, tile="nX")
+    return gram("aXng,ap->g", block.f, on_a, hints=Hints(tile="nX"))
 
 
 def triad_roots(block: Triad, other: Tensor, sigma: Diagonal) -> list[Tensor]:
@@ -90,8 +92,8 @@ def triad_roots(block: Triad, other: Tensor, sigma: Diagonal) -> list[Tensor]:
     and take r^2 D^4 elements.
     """
     e, f, i, j = block
-    weight = roots([other], graded=True)[0].scaled(0, sigma.inverse())
-    f = contract("aXng,gp->aXnp", f, weight, tile="nX", bulk=True).sliced(3)
-    outer = [gram(f"iAwa,uvA->{leg}a", e, i, tile="iw") for leg in "uv"]
-    inner = [gram(f"aXng,lmX->{leg}a", f, j, tile="gn") for leg in "lm"]
+    weight = roots([other], scale_rows=True)[0].scaled(0, sigma.inverse())
+    f = contract("aXng,gp->aXnp", f, weight, hints=Hints(tile="nX", large=True)).sliced(3)
+    outer = [gram(f"iAwa,uvA->{leg}a", e, i, hints=Hints(tile="iw")) for leg in "uv"]
+    inner = [gram(f"aXng,lmX->{leg}a", f, j, hints=Hints(tile="gn")) for leg in "lm"]
     return pair_roots([*outer, leg_gram(e, 2, 3)], [*inner, leg_gram(f, 2, 0)])

@@ -14,8 +14,8 @@ D, Y, H, G, L and K in the places of A, X, E, F, I and J.
 
 from typing import NamedTuple
 
-from hpctrg.methods.stages.bond_swap import Factor
-from hpctrg.tensors import Tensor, contract, gram
+from hpctrg.methods.stages.bond_swap import SwapFactor
+from hpctrg.tensors import Hints, Tensor, contract, gram
 from hpctrg.tensors.decompositions import leading_states, roots
 
 
@@ -26,22 +26,24 @@ class Triad(NamedTuple):
     j: Tensor  # [l, m, X]
 
 
-def triad_form(outer: Tensor, source: Tensor, factor: Factor, keep: int) -> tuple[Triad, float]:
+def triad_form(outer: Tensor, source: Tensor, factor: SwapFactor, keep: int) -> tuple[Triad, float]:
     """The triad of A = `outer` and X sigma = `source` z, and the discarded weight."""
     z = factor.z
-    (weight,) = roots([factor.weight], graded=True)
-    on_uv = gram("iuvwa,ap->uv", outer, weight, tile="wi")
+    (weight,) = roots([factor.weight], scale_rows=True)
+    on_uv = gram("iuvwa,ap->uv", outer, weight, hints=Hints(tile="wi"))
     if z.shape[2] * z.shape[3] > 1.5 * z.shape[0] * z.shape[1]:
-        (narrow_z,) = roots([gram("cbag->cb", z, over="g", tile="g")])
-        on_lm = gram("clmnb,cbp->lm", source, narrow_z, tile="n")
+        (narrow_z,) = roots([gram("cbag->cb", z, hints=Hints(ranks_split="g", tile="g"))])
+        on_lm = gram("clmnb,cbp->lm", source, narrow_z, hints=Hints(tile="n"))
     else:
-        on_lm = gram("clmnb,cbag->lm", source, z, tile="n")
+        on_lm = gram("clmnb,cbag->lm", source, z, hints=Hints(tile="n"))
     i, j = leading_states([on_uv, on_lm], keep)
     return project(outer, source, factor, i.u, j.u), max(i.discarded, j.discarded)
 
 
-def project(outer: Tensor, source: Tensor, factor: Factor, i: Tensor, j: Tensor) -> Triad:
+def project(outer: Tensor, source: Tensor, factor: SwapFactor, i: Tensor, j: Tensor) -> Triad:
     """The triad for given I and J. An impure cell takes those of the pure one."""
-    e = contract("iuvwa,uvA->iAwa", outer, i.conj(), tile="wi", bulk=True).sliced(0)
-    f = contract("clmnb,lmX,cbag->aXng", source, j.conj(), factor.z, tile="nX", bulk=True)
+    e = contract("iuvwa,uvA->iAwa", outer, i.conj(), hints=Hints(tile="wi", large=True)).sliced(0)
+    f = contract(
+        "clmnb,lmX,cbag->aXng", source, j.conj(), factor.z, hints=Hints(tile="nX", large=True)
+    )
     return Triad(e, f, i, j)

@@ -1,0 +1,53 @@
+"""Half of a site tensor, H[x1..xd, a], in forms that need not store its elements."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from hpctrg.platform.machine import Machine
+from hpctrg.tensors import Diagonal, Leg, Tensor
+
+
+@dataclass(frozen=True)
+class SiteFactor(ABC):
+    #: The d legs and then the inner line.
+    legs: tuple[Leg, ...]
+    charge: int
+
+    @property
+    @abstractmethod
+    def is_complex(self) -> bool: ...
+
+    @abstractmethod
+    def gram(self, axis: int, host: Machine) -> Tensor:
+        """The Gram matrix on one leg."""
+
+    @abstractmethod
+    def projected(self, axis: int, matrix: Tensor) -> "SiteFactor":
+        """With matrix[old, new] applied to one leg."""
+
+    @abstractmethod
+    def conj(self) -> "SiteFactor": ...
+
+    @abstractmethod
+    def slab(self, state: int) -> np.ndarray:
+        """The dense H[x1..x(d-1), a] for one state of xd."""
+
+    def _with_leg(self, axis: int, leg: Leg) -> tuple[Leg, ...]:
+        return (*self.legs[:axis], leg, *self.legs[axis + 1 :])
+
+
+class FactoredSite(NamedTuple):
+    """T = exp(log_scale) sum_a forward[i.., a] weights[a] backward[j.., a]."""
+
+    forward: SiteFactor
+    #: None if it is the conjugate of `forward`: the mirror symmetry.
+    backward: SiteFactor | None
+    weights: Diagonal
+    log_scale: float
+
+    @property
+    def other(self) -> SiteFactor:
+        return self.backward or self.forward.conj()

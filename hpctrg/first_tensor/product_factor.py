@@ -1,0 +1,146 @@
+"""A half that is a sum of products over its legs, as for a field on the sites."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+
+import numpy as np
+
+from hpctrg.first_tensor.factors import FactoredSite, SiteFactor
+from hpctrg.platform.machine import Machine
+from hpctrg.tensors import Diagonal, Leg, Tensor
+from hpctrg.tensors.blocks import Blocks
+
+
+@dataclass(frozen=True)
+class ProductFactor(SiteFactor):
+    """H[x.., a] = sum_r prod_mu f_mu[r, x_mu] inner[charge of x..][r, a], for a field on the sites.
+
+    r runs over the values of the field up to its symmetry; the sum over the symmetry's orbit has
+    become the conservation of charge.
+    """
+
+    f: tuple[np.ndarray, ...]
+    inner: dict[int, np.ndarray]
+    #: The sum over r is real although its terms are not.
+    is_real: bool = False
+
+    @property
+    def is_complex(self) -> bool:
+        return not self.is_real and any(map(np.iscomplexobj, (*self.f, *self.inner.values())))
+
+    def _cast(self, array: np.ndarray) -> np.ndarray:
+        return array.real if self.is_real else array
+
+    def _total(self, q: int) -> int:
+        """The summed charge of the legs that goes with charge q on the inner line."""
+        return (self.charge - self.legs[-1].flow * q) % self.legs[-1].modulus
+
+    def _closed(self, axes: Sequence[int]) -> np.ndarray:
+        """[total charge, r, r']: some legs summed against their conjugates, by convolution."""
+        modulus, nodes = self.legs[0].modulus, len(self.f[0])
+        spectra = []
+        for f, leg in ((self.f[axis], self.legs[axis]) for axis in axes):
+            by_charge = np.zeros((modulus, nodes, nodes), f.dtype)
+            for q, at in leg.slices.items():
+                by_charge[leg.flow * q % modulus] = f[:, at] @ f[:, at].conj().T
+            spectra.append(by_charge)
+        if modulus <= 8:  # a direct sum keeps the relative accuracy of faint sectors
+            return reduce(_convolve, spectra)
+        if any(map(np.iscomplexobj, spectra)):
+            return np.fft.ifft(
+                reduce(np.multiply, (np.fft.fft(s, axis=0) for s in spectra)), axis=0
+            )
+        product = reduce(np.multiply, (np.fft.rfft(s, axis=0) for s in spectra))
+        return np.fft.irfft(product, modulus, axis=0)
+
+    def gram(self, axis: int, host: Machine) -> Tensor:
+        leg, dim = self.legs[axis], len(self.f)
+        closed = self._closed([n for n in range(dim) if n != axis])
+        if axis == dim:
+            sectors = {q: p.T @ closed[self._total(q)] @ p.conj() for q, p in self.inner.items()}
+        else:
+            present = {self._total(q): p for q, p in self.inner.items() if p.any()}
+            metrics = {total: p @ p.conj().T for total, p in present.items()}
+            sectors = {}
+            for q, at in leg.slices.items():
+                others = (closed[(total - leg.flow * q) % leg.modulus] for total in metrics)
+                rest = sum(map(np.multiply, metrics.values(), others), np.zeros(closed.shape[1:]))
+                sectors[q] = self.f[axis][:, at].T @ rest @ self.f[axis][:, at].conj()
+        dtype = host.dtype(self.is_complex)
+        by_row = {
+            leg.flow * q % leg.modulus: self._cast(m).astype(dtype) for q, m in sectors.items()
+        }
+        return Tensor.of(
+            host, Blocks(host.arrays, (leg, leg.dual), 0, dtype, split=1, sectors=by_row)
+        )
+
+    def projected(self, axis: int, matrix: Tensor) -> "ProductFactor":
+        legs = self._with_leg(axis, matrix.legs[1])
+        if axis < len(self.f):
+            f = (*self.f[:axis], self.f[axis] @ matrix.to_array(), *self.f[axis + 1 :])
+            return replace(self, legs=legs, f=f)
+        blocks = matrix.data.regrouped(
+            tuple(map(matrix.order.index, (0, 1))), 1, matrix.dtype
+        ).blocks
+        inner = {new: self.inner[old] @ block for (old, new), block in blocks.items()}
+        nodes = len(self.f[0])
+        absent = {q: np.zeros((nodes, n)) for q, n in legs[-1].sectors}
+        return replace(self, legs=legs, inner=absent | inner)
+
+    def conj(self) -> "ProductFactor":
+        legs, inner = (
+            tuple(leg.dual for leg in self.legs),
+            {q: p.conj() for q, p in self.inner.items()},
+        )
+        return ProductFactor(
+            legs, -self.charge, tuple(f.conj() for f in self.f), inner, self.is_real
+        )
+
+    def slab(self, state: int) -> np.ndarray:
+        """Elements that break the charge are left in; only allowed blocks are ever read."""
+        product = self.f[-1][:, state : state + 1]
+        for f in self.f[:-1]:
+            product = (product[:, :, None] * f[:, None, :]).reshape(len(f), -1)
+        inner = np.hstack([self.inner[q] for q, _ in self.legs[-1].sectors])
+        return self._cast(product.T @ inner).reshape(*(f.shape[1] for f in self.f[:-1]), -1)
+
+
+def _convolve(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return reduce(np.add, (np.roll(a, shift, axis=0) * b[shift] for shift in range(len(b))))
+
+
+def product_site(
+    weights: np.ndarray,
+    legs: Sequence[np.ndarray],
+    charges: Sequence[int] | np.ndarray | None = None,
+    modulus: int = 1,
+    *,
+    log_scale: float = 0.0,
+    charge: int = 0,
+    insertion: np.ndarray | None = None,
+    on_last_axis: np.ndarray | None = None,
+) -> FactoredSite:
+    """T[i.., j..] = sum_r weights[r] prod_mu f_mu[r, i_mu] f_mu[r, j_mu], if charge is conserved.
+
+    legs:    the real matrices f_mu, whose columns have `charges`.
+    An impurity carries a `charge`, an `insertion`[r], or a factor `on_last_axis`[i_d].
+    """
+    q = np.zeros(legs[0].shape[1], int) if charges is None else np.asarray(charges)
+    leg, order = Leg.sorting(q, 1, modulus)
+    totals = {0}
+    for _ in legs:
+        totals = {(total + own) % modulus for total in totals for own, _ in leg.sectors}
+    inner = Leg.of(dict.fromkeys(totals, len(weights)), -1, modulus)
+    root = np.diag(weights**0.5)
+    f = tuple(matrix[:, order] for matrix in legs)
+    half = ProductFactor((*[leg] * len(legs), inner), 0, f, dict.fromkeys(sorted(totals), root))
+    if not charge and insertion is None and on_last_axis is None:
+        return FactoredSite(half, None, Diagonal.ones(inner), log_scale)
+    impure = replace(
+        half,
+        charge=charge,
+        f=f if on_last_axis is None else (*f[:-1], f[-1] * on_last_axis[order]),
+        inner=dict.fromkeys(half.inner, root if insertion is None else root * insertion),
+    )
+    return FactoredSite(impure, half.conj(), Diagonal.ones(inner), log_scale)

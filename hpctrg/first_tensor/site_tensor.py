@@ -1,0 +1,153 @@
+"""A site tensor that a user gives as arrays: checked, and made into a pair of halves."""
+
+import hashlib
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hpctrg.errors import JobError
+from hpctrg.first_tensor.array_splitting import balancing_gauge, by_charge, decompose, regauged
+from hpctrg.first_tensor.dense_factor import DenseFactor
+from hpctrg.first_tensor.factors import FactoredSite
+from hpctrg.tensors import Diagonal, Leg
+from hpctrg.tensors.legs import duals
+
+
+class _Checked(NamedTuple):
+    charges: list[np.ndarray]
+    totals: np.ndarray
+    bases: dict[int, Any]
+    blocks: dict[int, np.ndarray]
+    log_scale: float
+
+
+@dataclass(frozen=True)
+class SiteTensor:
+    """T[i1..id, j1..jd] = exp(log_scale) sum_a forward[i1..id, a] backward[j1..jd, a].
+
+    Without `backward`, `forward` is T itself. Leg i_nu joins j_nu of the next site.
+    `charges` gives each state of a leg its Z_N charge, with N = `modulus`: one list for all axes,
+    or one per axis. T must vanish unless the charges of i1..id and of j1..jd have the same sum.
+    """
+
+    forward: Any
+    backward: Any = None
+    charges: Sequence[int] | Sequence[Sequence[int]] | None = None
+    modulus: int = 1
+    log_scale: float = 0.0
+
+    def digest(self) -> bytes:
+        charges = [q.tolist() for q in self.leg_charges("the site tensor")]
+        digest = hashlib.sha256(repr((charges, int(self.modulus), float(self.log_scale))).encode())
+        for array in self._arrays("the site tensor"):
+            digest.update(repr(array.shape).encode() + array.tobytes())
+        return digest.digest()
+
+    def _arrays(self, what: str) -> list[np.ndarray]:
+        return [_numbers(a, what) for a in (self.forward, self.backward) if a is not None]
+
+    def leg_dims(self, what: str) -> tuple[int, ...]:
+        """The size of each axis's legs, once the shapes are known to fit."""
+        shapes = [np.shape(a) for a in (self.forward, self.backward) if a is not None]
+        if len(shapes) == 1:
+            (shape,) = shapes
+            if len(shape) not in (4, 6, 8):
+                raise JobError(f"{what} has {len(shape)} legs; 2, 3 or 4 dimensions need 4, 6 or 8")
+            shapes = [(*shape[: len(shape) // 2], 1), (*shape[len(shape) // 2 :], 1)]
+        forward, backward = shapes
+        if len(forward) != len(backward) or len(forward) not in (3, 4, 5):
+            raise JobError(f"the halves of {what} have shapes {shapes}; each needs d + 1 legs")
+        for axis, (i, j) in enumerate(zip(forward, backward, strict=True), 1):
+            if i != j or not i:
+                legs = "the inner legs" if axis == len(forward) else f"legs i{axis} and j{axis}"
+                raise JobError(f"{legs} of {what} do not pair up: they have {i} and {j} states")
+        return tuple(forward[:-1])
+
+    def leg_charges(self, what: str) -> list[np.ndarray]:
+        dims = self.leg_dims(what)
+        if self.charges is None:
+            return [np.zeros(n, int) for n in dims]
+        if self.modulus < 2:
+            raise JobError(f"the charges of {what} need a modulus of 2 or more")
+        given: Any = self.charges
+        per_axis = list(given) if len(given) and np.ndim(given[0]) else [given] * len(dims)
+        if [len(q) for q in per_axis] != list(dims):
+            raise JobError(f"the charges of {what} must have one entry per state of legs {dims}")
+        if any(np.any(np.asarray(q) % 1) for q in per_axis):
+            raise JobError(f"the charges of {what} must be whole numbers")
+        return [np.asarray(q).astype(int) % self.modulus for q in per_axis]
+
+    def check(self, what: str, pure: "SiteTensor | None" = None) -> "_Checked":
+        """Refuse a tensor that cannot be used. An impurity takes the charges of the `pure` site."""
+        dims = self.leg_dims(what)
+        if pure is not None and dims != pure.leg_dims("the site tensor"):
+            raise JobError(f"the legs of {what}, {dims}, differ from those of the site tensor")
+        charges, arrays = (pure or self).leg_charges(what), self._arrays(what)
+        given = [a.reshape(math.prod(dims), -1) for a in arrays]
+        reference = (
+            given if pure is None else [a.reshape(len(given[0]), -1) for a in pure._arrays(what)]
+        )
+        gauge = balancing_gauge([a / (abs(a).max() or 1) for a in reference], dims)
+        matrices, log_scale = given, self.log_scale
+        for g in (np.ones_like(gauge), gauge):  # scale before and after, against overflow
+            matrices = regauged(matrices, g)
+            scales = [float(abs(a).max()) or 1.0 for a in matrices]
+            matrices = [a / scale for a, scale in zip(matrices, scales, strict=True)]
+            log_scale += sum(map(math.log, scales))
+        totals = reduce(np.add.outer, charges).reshape(-1) % (pure or self).modulus
+        bases, cores = by_charge(matrices, totals)
+        norms = {key: float(np.linalg.norm(core)) for key, core in cores.items()}
+        largest = max(norms.values())
+        if pure is None and not largest:
+            raise JobError(f"{what} is zero")
+        # Of an impurity only the neutral part has a mean, and the rest is dropped.
+        for (p, q), norm in norms.items() if pure is None else ():
+            if p != q and norm > 1e-12 * largest:
+                raise JobError(
+                    f"{what} breaks its declared charges: it joins total charge {p} on the forward "
+                    f"legs to {q} on the backward legs, with {norm / largest:.1g} of its norm"
+                )
+        blocks = {q: cores[q, q] for q in bases}
+        return _Checked(charges, totals, bases, blocks, log_scale)
+
+    def pair(self, what: str = "the site tensor", pure: "SiteTensor | None" = None) -> FactoredSite:
+        charges, totals, bases, blocks, log_scale = self.check(what, pure)
+        dims, modulus = self.leg_dims(what), (pure or self).modulus
+        sectors, mirrored = decompose(bases, blocks)
+        width = sum(len(signs) for _, signs, _ in sectors.values())
+        halves = np.zeros((2, len(totals), width), np.result_type(*blocks.values()))
+        inner = np.concatenate([np.full(len(s), q) for q, (_, s, _) in sectors.items()])
+        for q, (left, _, right) in sectors.items():
+            halves[np.ix_((0, 1), totals == q, inner == q)] = left, right
+        legs, orders = zip(*(Leg.sorting(q, 1, modulus) for q in charges), strict=True)
+        legs = (*legs, Leg.sorting(inner, -1, modulus)[0])
+        forward, backward = (
+            DenseFactor(these, 0, half.reshape(*dims, -1)[np.ix_(*orders)])
+            for half, these in zip(halves, (legs, duals(legs)), strict=True)
+        )
+        signs = Diagonal(forward.legs[-1], np.concatenate([s for _, s, _ in sectors.values()]))
+        return FactoredSite(forward, None if mirrored else backward, signs, log_scale)
+
+
+def _numbers(given: Any, what: str) -> np.ndarray:
+    """Native, C-ordered doubles; real if no element has an imaginary part."""
+    array = np.asarray(given)
+    if array.dtype.names is not None and len(array.dtype.names) == 2:
+        real, imaginary = (array[name] for name in array.dtype.names)
+        if array.dtype.names[0].lower().startswith("r"):  # how Fortran and MATLAB store them
+            array = real + 1j * imaginary
+    if array.dtype.kind not in "biufc":
+        raise JobError(f"{what} holds {array.dtype}, not numbers")
+    is_complex = array.dtype.kind == "c" and array.imag.any()
+    with np.errstate(over="ignore"):
+        array = np.ascontiguousarray(
+            array if is_complex else array.real, complex if is_complex else float
+        )
+    if not np.isfinite(array).all():
+        where = tuple(int(n) for n in np.argwhere(~np.isfinite(array))[0])
+        raise JobError(f"{what} holds NaN or infinity, first at {where}")
+    return array

@@ -1,0 +1,1 @@
+"""What a job will cost, from shapes alone, and whether it fits."""

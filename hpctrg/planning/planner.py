@@ -1,0 +1,189 @@
+"""Memory, flops and traffic of a job: the real steps, run on shapes without values."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from hpctrg.first_tensor.compression import Compressed
+from hpctrg.flow.flow import Flow, History, Recipe
+from hpctrg.jobs.point import Point, digest
+from hpctrg.methods.layouts import LAYOUTS
+from hpctrg.methods.method import PURE
+from hpctrg.methods.sites import Site
+from hpctrg.platform.arrays import Arrays
+from hpctrg.platform.gpu import GPU_TILE_BYTES
+from hpctrg.platform.machine import PRECISIONS, Machine
+from hpctrg.platform.meter import Cost, add_costs
+from hpctrg.platform.shapes import ShapeArrays, ShapeRanks
+from hpctrg.tensors import Tensor
+
+#: Real steps up to this many flops each may be run to learn the true ranks of the tensors.
+_CHEAP_FLOPS = 1e10
+
+
+@dataclass(frozen=True)
+class Setup:
+    """What a job would run on."""
+
+    ranks: int
+    on_gpu: bool
+    #: Bytes per rank.
+    memory: int
+    #: The most bytes in one array of a tiled contraction.
+    room: int = 0
+
+    def rooms(self) -> list[int]:
+        """The sizes of tile to try, the fastest first."""
+        first = self.memory // 16
+        return [first, max(first // 8, 1 << 10), max(first // 64, 1 << 10)]
+
+
+@dataclass
+class Plan:
+    """Of the fullest rank, over all steps."""
+
+    room: int
+    stages: dict[str, Cost] = field(default_factory=dict)
+    #: Bytes in live arrays, without the allocator's share that `peak_memory` includes.
+    array_memory: int = 0
+    largest_operand: int = 0
+    largest_decomposition: int = 0
+    largest_message: int = 0
+
+    @property
+    def peak_memory(self) -> int:
+        return max(cost.peak_memory for cost in self.stages.values())
+
+    @property
+    def flops(self) -> float:
+        return sum(cost.flops for cost in self.stages.values())
+
+    @property
+    def traffic(self) -> float:
+        return sum(cost.traffic for cost in self.stages.values())
+
+
+def shape_key(point: Point, recipe: Recipe) -> str:
+    """Flows with the same key have tensors of the same shapes: couplings matter only if zero."""
+    keys = recipe.model.model_dump(mode="json")
+    couplings = {name: value for name, value in keys.items() if name not in ("temperature", "beta")}
+    model = {name: bool(v) if isinstance(v, float) else v for name, v in couplings.items()}
+    rest = {name: value for name, value in vars(recipe).items() if name not in ("model", "seed")}
+    return digest([model, rest, point.job.compute.layout, point.job.compute.precision])
+
+
+def shapes_key(point: Point) -> str:
+    """Points with the same key have the same plan."""
+    return digest(sorted(shape_key(point, r) for r in point.measurement.recipes.values()))
+
+
+class Planner:
+    """Plans one point on any setup."""
+
+    def __init__(self, point: Point) -> None:
+        self.point = point
+        self.flows: dict[str, list[Recipe]] = {}
+        for recipe in point.measurement.recipes.values():
+            self.flows.setdefault(shape_key(point, recipe), []).append(recipe)
+        self._prepared: dict[str, Compressed] = {}
+        self._probed: dict[str, Flow] = {}
+
+    def plan(self, setup: Setup) -> Plan:
+        """With the largest tiles that fit, or else with the smallest."""
+        for room in setup.rooms():
+            plan = self.plan_with(replace(setup, room=room))
+            if plan.peak_memory <= setup.memory:
+                break
+        return plan
+
+    def plan_with(self, setup: Setup) -> Plan:
+        plan = Plan(setup.room)
+        for key, recipes in self.flows.items():
+            flow = self._on_shapes(key, setup)
+            _finish(flow)
+            for _ in recipes:
+                add_costs(plan.stages, flow.history.overhead | flow.history.stages)
+            for name in ("largest_operand", "largest_decomposition", "largest_message"):
+                setattr(
+                    plan, name, max(getattr(plan, name), getattr(flow.machine.arrays.meter, name))
+                )
+        plan.array_memory = plan.peak_memory
+        for cost in plan.stages.values():
+            cost.peak_memory += _allocator_share(cost.peak_memory, setup.on_gpu)
+        return plan
+
+    def _layout(self, machine: Machine) -> Any:
+        compute = self.point.job.compute
+        return LAYOUTS[compute.layout](replace(machine, precision=PRECISIONS[compute.precision]))
+
+    def _first_tensors(self, key: str) -> Compressed:
+        if key not in self._prepared:
+            self._prepared[key] = self.flows[key][0].prepare(self._layout(Machine.host()))
+        return self._prepared[key]
+
+    def _on_shapes(self, key: str, setup: Setup, real: Flow | None = None) -> Flow:
+        arrays = ShapeArrays(GPU_TILE_BYTES if setup.on_gpu else Arrays.tile_bytes)
+        layout = self._layout(Machine(arrays, ShapeRanks(arrays, setup.ranks), room=setup.room))
+        recipe, real = self.flows[key][0], real or self._probed.get(key)
+        if real is None:
+            return Flow.start(recipe, layout, self._first_tensors(key))
+        done = real.history
+        history = History(dict(done.log_norms), done.axis, list(done.schedule))
+        add_costs(history.overhead, {"first tensor": Cost(peak_memory=min(setup.memory, 1 << 20))})
+        return Flow(
+            recipe, layout, {n: _shapes_of(s, layout.home) for n, s in real.sites.items()}, history
+        )
+
+    def probe(self, setup: Setup, out_of_time: Callable[[], bool]) -> None:
+        """Start later plans from real steps, for as long as those are small.
+
+        Shapes alone assume full ranks, which can be far too much for a tensor of low rank.
+        """
+        alone = Setup(1, False, setup.memory, 1 << 24)
+        for key, (recipe, *_) in self.flows.items():
+            start = self._on_shapes(key, alone).history.overhead["first tensor"]
+            if start.flops > _CHEAP_FLOPS or start.peak_memory > setup.memory:
+                continue
+            real = Flow.start(recipe, self._layout(Machine.host()), self._first_tensors(key))
+            while not real.finished and not out_of_time():
+                trial = self._on_shapes(key, alone, real)
+                trial.advance()
+                cost = Plan(0, trial.history.stages)
+                if cost.flops > _CHEAP_FLOPS or cost.peak_memory > setup.memory:
+                    break
+                real.advance()
+            self._probed[key] = real
+
+
+def _allocator_share(arrays: int, on_gpu: bool) -> int:
+    """Freed memory that is held for reuse: measured on the host, and assumed for CuPy's pool."""
+    return arrays // 10 if on_gpu else min(arrays // 2, 48 * 10**6)
+
+
+def _shapes_of(site: Site, machine: Machine) -> Site:
+    parts = {
+        name: Tensor.empty(machine, t.legs, t.dtype, t.charge, cut=t.ndim - 2)
+        if isinstance(t, Tensor)
+        else t
+        for name, t in site.parts().items()
+    }
+    return type(site).from_parts(parts)
+
+
+def _signature(flow: Flow) -> Any:
+    parts = flow.sites[PURE].parts().values()
+    return list(flow.sites), [t.shape for t in parts if isinstance(t, Tensor)]
+
+
+def _finish(flow: Flow) -> None:
+    """Once a step leaves the shapes as they were, the remaining steps cost the same."""
+    total: dict[str, Cost] = {}
+    while not flow.finished:
+        before, flow.history.stages = _signature(flow), {}
+        flow.advance()
+        settled = _signature(flow) == before and flow.steps_done > flow.recipe.model.dim
+        for _ in range(1 + settled * (len(flow.recipe.schedule) - flow.steps_done)):
+            add_costs(total, flow.history.stages)
+        if settled:
+            break
+    flow.history.stages = total

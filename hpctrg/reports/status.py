@@ -1,0 +1,42 @@
+"""How far the points in an output directory have come."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from hpctrg.errors import JobError
+from hpctrg.jobs.point import lookup
+from hpctrg.slurm import submission as slurm_jobs
+from hpctrg.storage import checkpoints, locks, results
+from hpctrg.storage.store import POINTS_FILE
+
+
+def survey(output: Path) -> list[dict[str, Any]]:
+    """The points of the latest job, then whatever else is stored or under way."""
+    finished = results.read_all(output)
+    try:
+        listed = json.loads((output / POINTS_FILE).read_bytes())["points"]
+    except (OSError, ValueError, KeyError):
+        listed = []
+    reached: dict[str, int] = {}
+    for folder in checkpoints.folders_of(output, "*/*"):
+        if (folder / checkpoints.MANIFEST).is_file():  # the furthest come first
+            reached.setdefault(folder.name.rpartition("-step")[0], checkpoints.step_of(folder))
+    points = {point["name"]: point for point in listed}
+    for name, result in finished.items():
+        swept = {key: lookup(result.job, key) for key in result.swept}
+        points.setdefault(name, {"name": name, "swept": swept, "steps": result.get("steps")})
+    for name in reached:
+        points.setdefault(name, {"name": name, "swept": {}, "steps": None})
+    if not points:
+        raise JobError(f"{output}: holds no hpctrg results, checkpoints or planned points")
+    queued = slurm_jobs.queued_points(output)
+    for name, point in points.items():
+        if name in finished:
+            point |= {"state": "finished", "step": point["steps"]}
+            point |= {key: finished[name][key] for key in ("log_z", "tc") if key in finished[name]}
+        else:
+            idle = "queued" if name in queued else "interrupted" if name in reached else "pending"
+            point["state"] = "running" if locks.is_claimed(output, name) else idle
+            point["step"] = reached.get(name, 0)
+    return list(points.values())

@@ -1,0 +1,105 @@
+"""Results as rows: the job keys that tell them apart, then their numbers."""
+
+import csv
+import json
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, TextIO
+
+from hpctrg.errors import JobError
+from hpctrg.jobs import reading
+from hpctrg.jobs.point import lookup
+from hpctrg.storage.results import Result
+from hpctrg.values import as_name, as_real
+
+_NOT_COMPARED = ("output", "checkpoint.", "compute.time_limit")
+_LAST = ("gu_wen_x", "discarded_weight", "steps", "ranks", "seconds", "peak_memory")
+
+
+def distinguishing_keys(results: Sequence[Result]) -> list[str]:
+    """The swept keys, and any others in which the jobs differ."""
+    keys = dict.fromkeys(key for result in results for key in result.swept)
+    every = dict.fromkeys(
+        f"{section}.{name}" if name else section
+        for result in results
+        for section, value in result.job.items()
+        for name in (value if isinstance(value, dict) else [""])
+    )
+    for key in every:
+        values = {json.dumps(lookup(result.job, key)) for result in results}
+        if len(values) > 1 and not key.startswith(_NOT_COMPARED):
+            keys[key] = None
+    return list(keys)
+
+
+def numbers_of(result: Result) -> dict[str, Any]:
+    """One number per name: the last X, and the largest discarded weight and peak memory."""
+    if "tc" in result:
+        return {name: result[name] for name in ("parameter", "tc", "low", "high", "seconds")}
+    names = ["log_z", "phase", "free_energy"]
+    names += [n + suffix for n in result.estimators for suffix in ("", "_error", "_imaginary")]
+    return {name: result[name] for name in names if name in result} | {
+        "gu_wen_x": result.gu_wen_x[-1] if result.gu_wen_x else None,
+        "discarded_weight": max([*result.discarded_weight, result.first_discarded_weight]),
+        "steps": result.steps,
+        "ranks": result.ranks,
+        "seconds": result.seconds,
+        "peak_memory": max(result.peak_memory),
+    }
+
+
+def sort_key(value: Any) -> tuple[int, Any]:
+    if isinstance(value, (int, float)):
+        return 0, value
+    return (1, [sort_key(item) for item in value]) if isinstance(value, list) else (2, str(value))
+
+
+def in_order(results: Sequence[Result]) -> list[Result]:
+    keys = distinguishing_keys(results)
+    return sorted(results, key=lambda result: [sort_key(lookup(result.job, key)) for key in keys])
+
+
+def rows_of(results: Sequence[Result]) -> list[dict[str, Any]]:
+    keys = distinguishing_keys(results)
+    return [{key: lookup(r.job, key) for key in keys} | numbers_of(r) for r in results]
+
+
+def write_csv(rows: Sequence[dict[str, Any]], file: TextIO) -> None:
+    names = sorted(dict.fromkeys(name for row in rows for name in row), key=_LAST.__contains__)
+    writer = csv.writer(file, lineterminator="\n")
+    writer.writerow(map(_cell, names))
+    writer.writerows([_cell(row.get(name)) for name in names] for row in rows)
+
+
+def read_csv(path: Path) -> list[dict[str, Any]]:
+    """Rows of numbers by column name, with a `label`. Empty cells are left out."""
+    try:
+        lines = reading.decode(path.read_bytes()).splitlines()
+    except OSError as error:
+        raise JobError(f"{path}: {error.strerror}") from error
+    separator = max(",;\t", key="".join(lines[:1]).count)
+    rows: list[dict[str, Any]] = []
+    for number, cells in enumerate(csv.DictReader(lines, delimiter=separator, restval=""), 2):
+        rows.append({})
+        for column, text in cells.items():
+            try:
+                if text and as_name(column):
+                    rows[-1][as_name(column)] = (
+                        text if as_name(column) == "label" else as_real(text)
+                    )
+            except ValueError as error:
+                raise JobError(f"{path}, line {number}: {column}: {error}") from error
+    return rows
+
+
+def _cell(value: Any) -> Any:
+    """A spreadsheet runs text that starts like a formula, so such text gets an apostrophe."""
+    if value is None or (isinstance(value, float) and not math.isfinite(value)):
+        return ""
+    if isinstance(value, list):
+        value = ("x" if all(isinstance(item, int) for item in value) else " ").join(map(str, value))
+    if isinstance(value, (int, float)):
+        return value
+    text = str(value).replace("\r", "\n")
+    return "'" + text if text.lstrip()[:1] in ("=", "+", "-", "@") or text[:1] in "\t\n" else text

@@ -1,0 +1,1 @@
+"""Running a job's points: the runner, the search for a transition, scaling studies."""

@@ -1,0 +1,48 @@
+"""A check of the ranks, their devices and one small result that is known in closed form."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from hpctrg.flow.flow import Flow
+from hpctrg.jobs.written_job import WrittenJob
+from hpctrg.methods.layouts import Layout
+from hpctrg.platform.launch import Platform
+from hpctrg.platform.machine import Machine
+
+_BETA = 0.2
+_JOB = {
+    "model": {"name": "ising", "dim": 4, "beta": _BETA},
+    "method": {"name": "triad", "bond_dim": 16},
+    "lattice": {"steps": 2},
+}
+# On 2x2x1x1 the spins form a ring of four double bonds, and each has two bonds to itself.
+_EXACT = 2 * _BETA + math.log((2 * math.cosh(2 * _BETA)) ** 4 + (2 * math.sinh(2 * _BETA)) ** 4) / 4
+
+
+def examine(where: Platform) -> list[dict[str, Any]]:
+    """One report for each rank."""
+    ranks, arrays = where.ranks, where.arrays
+    summed = arrays.upload(np.full(1000, ranks.rank + 1.0))
+    ranks.sum(summed)
+    flow = Flow.start(
+        WrittenJob.of(_JOB).points()[0].measurement.recipes[None], Layout(Machine(arrays, ranks))
+    )
+    while not flow.finished:
+        flow.advance()
+    error, seat = abs(flow.outcome().log_z - _EXACT), where.seats[ranks.rank]
+    messages_ok = bool(np.all(arrays.download(summed) == ranks.size * (ranks.size + 1) / 2))
+    return ranks.collect({
+        "rank": ranks.rank,
+        "host": seat.host,
+        "cores": len(seat.cores),
+        "threads": where.threads,
+        "backend": arrays.name,
+        "device": seat.device,
+        "memory": where.memory,
+        "mpi": ranks.library,
+        "messages_ok": messages_ok,
+        "log_z_error": error,
+        "ok": messages_ok and error < 1e-10,
+    })  # fmt: skip

@@ -1,0 +1,185 @@
+"""Running points: skip the finished, resume the interrupted, and stop all ranks at one step."""
+
+import logging
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
+from pathlib import Path
+
+from hpctrg.errors import Stopped
+from hpctrg.flow.flow import Flow
+from hpctrg.jobs.point import Point
+from hpctrg.methods import METHODS
+from hpctrg.methods.layouts import LAYOUTS, Layout
+from hpctrg.planning.fitting import choose_rooms
+from hpctrg.planning.planner import Setup
+from hpctrg.platform.launch import Platform, open_platform
+from hpctrg.platform.machine import PRECISIONS, Machine
+from hpctrg.platform.ranks import Ranks
+from hpctrg.running.progress import Progress
+from hpctrg.running.stopping import StopRequest
+from hpctrg.storage import results
+from hpctrg.storage.locks import BusyError
+from hpctrg.storage.results import Result
+from hpctrg.storage.store import PointStore, register, result_path
+
+log = logging.getLogger(__name__)
+
+
+class Runner:
+    """Every method is collective."""
+
+    def __init__(
+        self, ranks: Ranks, stop: StopRequest | None = None, by_stage: bool = False
+    ) -> None:
+        self.ranks, self.stop, self.by_stage = ranks, stop or StopRequest(), by_stage
+        self.rooms: dict[str, int] = {}
+        self._next_step_seconds = 0.0
+        self._has_worked = False
+        self._said: set[str] = set()
+
+    def say(self, message: str, level: int = logging.INFO, once: bool = False) -> None:
+        if self.ranks.rank == 0 and message not in self._said:
+            log.log(level, "%s", message)
+        if once:
+            self._said.add(message)
+
+    @contextmanager
+    def platform(self, point: Point) -> Iterator[Platform]:
+        compute = point.job.compute
+        with open_platform(self.ranks, compute.backend, compute.gpu_aware_mpi) as platform:
+            platform.arrays.by_stage = self.by_stage
+            yield platform
+
+    def check(self, points: Sequence[Point]) -> None:
+        """Refuse, before any work or write, a backend that is absent or a point that cannot fit."""
+        found: dict[str, tuple[bool, int]] = {}
+        for point in points:
+            if point.job.compute.backend not in found:
+                with self.platform(point) as where:
+                    found[point.job.compute.backend] = where.arrays.name == "cupy", where.memory
+
+        def setup_of(point: Point) -> Setup:
+            on_gpu, memory = found[point.job.compute.backend]
+            return Setup(self.ranks.size, on_gpu, point.job.compute.memory or memory)
+
+        def missing() -> list[Point]:
+            return [p for p in points if not ((path := result_path(p)) and path.is_file())]
+
+        self.rooms |= self.ranks.on_first(lambda: choose_rooms(missing(), setup_of))
+
+    def layout(self, point: Point, where: Platform) -> Layout:
+        compute = point.job.compute
+        room = self.rooms.get(point.name, (compute.memory or where.memory) // 16)
+        machine = Machine(where.arrays, self.ranks, PRECISIONS[compute.precision], room)
+        return LAYOUTS[compute.layout](machine)
+
+    def run(self, points: Sequence[Point], chosen: Sequence[int] | None = None) -> Iterator[Result]:
+        """The result of each point. One that another process holds is left for the end."""
+        numbers = range(len(points)) if chosen is None else chosen
+        self.check([points[n] for n in numbers])
+        self.ranks.on_first(lambda: register(points))
+        waiting = []
+        for number in numbers:
+            point = points[number]
+            if point.swept:
+                self.say(f"point {number + 1}/{len(points)}: {point.label}")
+            try:
+                yield self.result(point, result_path(point))
+            except BusyError as error:
+                if len(numbers) == 1:
+                    raise
+                self.say(f"{error}; going on with the others", logging.WARNING)
+                waiting.append(point)
+        for point in waiting:
+            yield self.result(point, result_path(point))
+
+    def result(
+        self, point: Point, path: Path | None, is_settled: Callable[[Flow], bool] | None = None
+    ) -> Result:
+        """From `path` if it is there. A flow may end before its last step once `is_settled`."""
+        if path is None or point.output is None:
+            return self._compute(point, None, is_settled)
+        with closing(PointStore(point, point.output, path, self.ranks)) as store:
+            if stored := store.find_or_claim():
+                self.say(f"already computed: {path}")
+                return Result(stored, reused=True)
+            result = self._compute(point, store, is_settled)
+            store.finish(result, keep_checkpoint=point.job.checkpoint.keep and is_settled is None)
+            return result
+
+    def _compute(
+        self, point: Point, store: PointStore | None, is_settled: Callable[[Flow], bool] | None
+    ) -> Result:
+        # Not before one step is done, so that a requeued job always gets further.
+        if self._has_worked and (reason := self._reason_to_stop()):
+            raise _stopped(reason, "before the next point", store is not None)
+        recipes, outcomes, first_step = point.measurement.recipes, {}, 0
+        with ExitStack() as stack:
+            where = stack.enter_context(self.platform(point))
+            self._introduce(point, where)
+            where.arrays.start_counting_memory()
+            layout = self.layout(point, where)
+            progress = Progress(len(recipes), len(point.job.schedule), self.ranks.rank == 0)
+            stack.callback(progress.close)
+            for number, (shift, recipe) in enumerate(recipes.items()):
+                flow = store.resume(recipe, layout) if store else None
+                if flow is not None:
+                    self.say(f"resuming from the checkpoint of step {flow.steps_done}")
+                    first_step = flow.steps_done if shift is None else first_step
+                flow = flow or Flow.start(recipe, layout)
+                while not (flow.finished or (is_settled and is_settled(flow))):
+                    self._step(flow, store, is_last_flow=number == len(recipes) - 1)
+                    progress.show(number, flow)
+                outcomes[shift] = flow.outcome()
+                del flow
+            result = results.record(point, outcomes, first_step, where)
+        self._warn_of_doubts(point, result)
+        return result
+
+    def _step(self, flow: Flow, store: PointStore | None, is_last_flow: bool) -> None:
+        start = time.monotonic()
+        flow.advance()
+        self._has_worked, self._next_step_seconds = True, time.monotonic() - start
+        ends_point = flow.finished and is_last_flow
+        reason = None if ends_point else self._reason_to_stop()
+        if store is not None:
+            store.after_step(flow, ends_point, stopping=reason is not None)
+        if reason:
+            raise _stopped(reason, f"after step {flow.steps_done}", store is not None)
+
+    def _reason_to_stop(self) -> str | None:
+        return next(
+            filter(None, self.ranks.collect(self.stop.reason(self._next_step_seconds))), None
+        )
+
+    def _introduce(self, point: Point, where: Platform) -> None:
+        job, keys = point.job, point.job.method
+        self.say(f"running on {where.describe()}", once=True)
+        if keys.name == "triad" and job.model.dim < 4:
+            self.say(f"triad runs as ATRG in {job.model.dim}D, so r has no effect", once=True)
+        given = {"r": keys.r, "r_bond": keys.r_bond > 1, "eta": keys.eta, "q": keys.q}
+        for name in (name for name in given if given[name] and name not in METHODS[keys.name].keys):
+            self.say(f"method.{name} has no effect on {keys.name}", once=True)
+
+    def _warn_of_doubts(self, point: Point, result: Result) -> None:
+        if result.first_discarded_weight > 1e-3:
+            self.say(
+                f"the first tensor lost {result.first_discarded_weight:.1%} of its weight when it "
+                "was compressed; raise method.bond_dim",
+                logging.WARNING,
+            )
+        for name in point.job.observables:
+            if result.get(f"{name}_error", 0) > 0.02 * abs(result[name]) + 1e-6:
+                self.say(
+                    f"{name} = {result[name]:.6g} moves by {result[f'{name}_error']:.2g} when the "
+                    "step of the derivative is doubled; try another derivative_step",
+                    logging.WARNING,
+                )
+
+
+def _stopped(reason: str, when: str, stored: bool) -> Stopped:
+    advice = (
+        "run the same command again to resume" if stored else "without an output nothing is kept"
+    )
+    return Stopped(f"stopped by {reason} {when}; {advice}")

@@ -1,0 +1,116 @@
+"""The search for a transition: one bisection for each point of a job, with stored points reused."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from hpctrg.errors import JobError
+from hpctrg.flow.flow import Flow
+from hpctrg.jobs.point import Point, digest
+from hpctrg.jobs.written_job import WrittenJob
+from hpctrg.observables import transition
+from hpctrg.running.runner import Runner
+from hpctrg.storage import results
+from hpctrg.storage.results import Result
+from hpctrg.values import as_name
+
+_USUAL_COUPLING = {"phi4": "mass2", "complex_phi4": "mu", "gauge_higgs": "beta"}
+
+
+@dataclass(frozen=True)
+class Search:
+    parameter: str
+    low: float
+    high: float
+    resolution: float
+    #: The job's points at the low end.
+    points: list[Point]
+
+    @classmethod
+    def of(
+        cls,
+        written: WrittenJob,
+        parameter: str | None,
+        ends: tuple[float, float],
+        resolution: float,
+    ) -> "Search":
+        (low, high), keys = sorted(ends), written.tree["model"]
+        if low == high or resolution <= 0:
+            raise JobError(
+                "--between needs two different values, and --resolution must be positive"
+            )
+        name = as_name(str(keys.get("name", "")))
+        if name == "custom":
+            raise JobError("model.name: a custom tensor has no coupling to search over")
+        uses_beta = "beta" in keys or "model.beta" in written.tree["sweep"]
+        usual = _USUAL_COUPLING.get(name, "beta" if uses_beta else "temperature")
+        parameter = as_name(parameter or usual).removeprefix("model.")
+        written.put("observables", None, "tc")
+        for end in (high, low):  # both ends must be valid jobs
+            written.put(f"model.{parameter}", end, "--between")
+            points = written.points()
+        if not isinstance(getattr(points[0].job.model, parameter), float):
+            raise JobError(f"--parameter: {parameter} is not a coupling")
+        if not all(point.job.schedule for point in points):
+            raise JobError("lattice: the search needs at least one step")
+        return cls(parameter, low, high, resolution, points)
+
+    def at(self, point: Point, value: float) -> Point:
+        return point.changed("model", self.parameter, value)
+
+    def run(self, runner: Runner) -> Iterator[Result]:
+        """A sweep goes on past a point that has no transition, and reports it at the end."""
+        runner.check([self.at(p, end) for p in self.points for end in (self.low, self.high)])
+        failures = []
+        for point in self.points:
+            try:
+                yield self._bisect(runner, point)
+            except transition.NoTransitionError as error:
+                failures.append(f"{point.label}: {error}" if point.swept else str(error))
+        if failures:
+            raise transition.NoTransitionError("\n".join(failures))
+
+    def _bisect(self, runner: Runner, point: Point) -> Result:
+        assert point.output is not None
+        model, method = point.job.model, point.job.method
+        others = {key: v for key, v in point.identity["model"].items() if key != self.parameter}
+        key = digest([point.identity | {"model": others}, self.parameter])
+        name = f"tc-{method.name}-D{method.bond_dim}-{key}"
+        folder, room = point.output / "searches" / name, runner.rooms.get(point.name)
+        stored = runner.ranks.on_first(lambda: results.read_all(folder) if folder.is_dir() else {})
+        known = {r.job["model"][self.parameter]: r.gu_wen_x[-1] for r in stored.values()}
+        seconds = [r.seconds for r in stored.values()]
+
+        def is_settled(flow: Flow) -> bool:
+            x = flow.history.gu_wen_x[-model.dim :]
+            return runner.ranks.announce(transition.is_certain(x, model.dim, model.ground_states))
+
+        def final_x(value: float) -> float:
+            here = self.at(point, value)
+            runner.say(
+                f"{point.label + ', ' if point.swept else ''}{self.parameter} = {value:.12g}"
+            )
+            runner.rooms |= {here.name: room} if room else {}
+            result = runner.result(here, folder / f"{here.name}-search.h5", is_settled)
+            seconds.append(result.seconds)
+            return float(result.gu_wen_x[-1])
+
+        ends = (self.low, self.high)
+        low, high, x = transition.bisect(final_x, known, ends, self.resolution, model.ground_states)
+        job = point.resolved | {
+            "model": {k: v for k, v in point.resolved["model"].items() if k != self.parameter}
+        }
+        found = Result(
+            job=job,
+            tc=(low + high) / 2,
+            low=low,
+            high=high,
+            parameter=self.parameter,
+            values=list(x),
+            final_x=list(x.values()),
+            computed=len(seconds) - len(stored),
+            seconds=sum(seconds),
+            swept=list(point.swept),
+        )
+        path = point.output / f"{name}.h5"
+        runner.ranks.on_first(lambda: results.write(path, found, "transition"))
+        return found

@@ -1,0 +1,121 @@
+"""One rank's slices of some tensors in a file, and reading them back on any number of ranks.
+
+A tensor is one flat dataset: its blocks in the order of their charges, each in C order with the
+sliced leg first. So the rows that a reader wants of a block lie together.
+"""
+
+import math
+from collections.abc import Iterator
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpctrg.methods.sites import Part
+from hpctrg.platform.machine import Machine
+from hpctrg.storage import files
+from hpctrg.tensors import Diagonal, Leg, Tensor
+from hpctrg.tensors.blocks import block_shapes
+from hpctrg.tensors.legs import Span
+
+_CHUNK = 1 << 17
+#: Elements on the host at a time.
+_SLAB = 1 << 20
+
+
+def _axes(t: Tensor) -> tuple[int, ...]:
+    """The order in the file: the order in memory, but for the sliced leg."""
+    return tuple(sorted(t.order, key=lambda axis: axis != t.cut))
+
+
+def outline(part: Part, tensors: dict[str, Tensor]) -> dict[str, Any]:
+    """A part as plain data. A tensor's elements are left to `tensors`, under a new name."""
+    if isinstance(part, Diagonal):
+        return {"leg": part.leg, "values": part.values.tolist()}
+    name = f"tensor{len(tensors)}"
+    tensors[name] = part
+    found = {"dataset": name, "legs": part.legs, "charge": part.charge, "axes": _axes(part)}
+    return found | {"dtype": part.dtype.name}
+
+
+def write(path: Path, tensors: dict[str, Tensor]) -> dict[str, Span]:
+    """Returns the part of each tensor's first stored leg that the file holds."""
+    spans = {}
+    with files.write_hdf5(path, "checkpoint piece") as stored:
+        for name, t in tensors.items():
+            mine = t.cut is not None or t.machine.ranks.rank == 0
+            spans[name] = t.held(_axes(t)[0]) if mine else ()
+            if not (mine and t.data.size):
+                continue
+            size, start = t.data.size, 0
+            dataset = stored.create_dataset(
+                name, (size,), t.dtype, chunks=(min(size, _CHUNK),), fletcher32=True
+            )
+            for slab in _slabs(t):
+                dataset[start : start + slab.size] = slab
+                start += slab.size
+    return spans
+
+
+def _slabs(t: Tensor) -> Iterator[np.ndarray]:
+    """The flat elements on the host, a few megabytes at a time."""
+    axes = tuple(map(t.order.index, _axes(t)))
+    blocks = {tuple(key[n] for n in axes): b.transpose(axes) for key, b in t.data.blocks.items()}
+    waiting: list[np.ndarray] = []
+    count = 0
+    for _, block in sorted(blocks.items()):
+        rows = max(1, _SLAB * block.shape[0] // block.size)
+        for start in range(0, block.shape[0], rows):
+            waiting.append(t.machine.arrays.download(block[start : start + rows]).reshape(-1))
+            count += waiting[-1].size
+            if count >= _CHUNK:
+                yield waiting[0] if len(waiting) == 1 else np.concatenate(waiting)
+                waiting, count = [], 0
+    if waiting:
+        yield np.concatenate(waiting)
+
+
+def _leg(stored: list[Any]) -> Leg:
+    return Leg(tuple(map(tuple, stored[0])), stored[1], stored[2])
+
+
+class Reader:
+    """Reads this rank's slices from whichever pieces hold them."""
+
+    def __init__(
+        self, folder: Path, spans: list[dict[str, Any]], machine: Machine, stack: ExitStack
+    ) -> None:
+        self.folder, self.spans, self.machine, self.stack = folder, spans, machine, stack
+        self.open_pieces: dict[int, Any] = {}
+
+    def part(self, outline: dict[str, Any]) -> Part:
+        if "values" in outline:
+            return Diagonal(_leg(outline["leg"]), np.array(outline["values"], float))
+        axes, name = outline["axes"], outline["dataset"]
+        legs = [_leg(outline["legs"][axis]) for axis in axes]
+        t = Tensor.empty(self.machine, legs, outline["dtype"], outline["charge"], cut=0)
+        for rank, spans in enumerate(self.spans):
+            self._fill(t, name, rank, tuple(map(tuple, spans[name])))
+        return t.transpose(*map(axes.index, range(len(axes))))
+
+    def _fill(self, t: Tensor, name: str, rank: int, span: Span) -> None:
+        theirs, mine = ({q: (a, b) for q, a, b in part} for part in (span, t.held(0)))
+        offset = 0
+        for key, shape in block_shapes((t.legs[0].part(span), *t.legs[1:]), t.charge):
+            (first, last), (low, high) = theirs[key[0]], mine.get(key[0], (0, 0))
+            row = math.prod(shape[1:])
+            rows = max(1, _SLAB // row)
+            for start in range(max(first, low), min(last, high), rows):
+                stop = min(start + rows, last, high)
+                at = offset + (start - first) * row
+                slab = self._piece(rank)[name][at : at + (stop - start) * row]
+                slab = self.machine.arrays.upload(slab.reshape(-1, *shape[1:]))
+                t.data.blocks[key][start - low : stop - low] = slab
+            offset += math.prod(shape)
+
+    def _piece(self, rank: int) -> Any:
+        if rank not in self.open_pieces:
+            opened = files.read_hdf5(self.folder / f"rank{rank}.h5", "checkpoint piece")
+            self.open_pieces[rank] = self.stack.enter_context(opened)
+        return self.open_pieces[rank]

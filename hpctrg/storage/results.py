@@ -1,0 +1,156 @@
+"""Results: what is recorded of a point, and how it is stored. The layout is in docs/files.md."""
+
+import json
+import logging
+import math
+import platform
+from collections.abc import Mapping
+from datetime import datetime, timezone
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+import hpctrg
+from hpctrg.errors import JobError, StorageError
+from hpctrg.flow.flow import Outcome
+from hpctrg.jobs.point import Point
+from hpctrg.observables.estimators import Shift
+from hpctrg.platform.launch import Platform
+from hpctrg.platform.meter import Cost, add_costs
+from hpctrg.storage import files
+
+log = logging.getLogger(__name__)
+
+
+class Result(dict[str, Any]):
+    """The JSON object of one point. Its keys can be read as attributes too."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in self:
+            raise AttributeError(f"the result has no {name!r}; it has {', '.join(self)}")
+        return self[name]
+
+
+def to_json(value: Any) -> str:
+    """Strict JSON: infinity and NaN become null."""
+    finite = json.loads(json.dumps(value), parse_constant=lambda _: None)
+    return json.dumps(finite, allow_nan=False)
+
+
+def record(
+    point: Point, outcomes: Mapping[Shift, Outcome], first_step: int, where: Platform
+) -> Result:
+    """Collective, since it holds every rank's costs."""
+    main, history = outcomes[None], outcomes[None].history
+    stages: dict[str, Cost] = {}
+    overhead: dict[str, Cost] = {}
+    for outcome in outcomes.values():
+        add_costs(stages, outcome.history.stages)
+        add_costs(overhead, outcome.history.overhead)
+    peak = max((cost.peak_memory for cost in (*stages.values(), *overhead.values())), default=0)
+    peaks, by_rank = zip(*where.ranks.collect((peak, stages)), strict=True)
+    estimates = point.measurement.estimates(outcomes)
+    measured: dict[str, float] = {}
+    for name, (value, _, error, imaginary) in estimates.items():
+        measured[name] = value
+        if error is not None:
+            measured[f"{name}_error"] = error
+        if abs(imaginary) > 1e-9 * abs(value) + 1e-12:
+            measured[f"{name}_imaginary"] = imaginary
+    by_stage = where.arrays.by_stage or where.arrays.name == "cupy"
+    found = {
+        "job": point.resolved,
+        "log_z": main.log_z,
+        "phase": history.phase,
+        "free_energy": point.job.model.free_energy(main.log_z),
+        **measured,
+        "estimators": {name: estimate.estimator for name, estimate in estimates.items()},
+        "gu_wen_x": history.gu_wen_x,
+        "running_log_z": history.log_z,
+        "discarded_weight": [sum(step.values()) for step in history.discarded],
+        "discarded_by_stage": {
+            stage: [step.get(stage, 0.0) for step in history.discarded]
+            for stage in sorted({stage for step in history.discarded for stage in step})
+        },
+        "first_discarded_weight": history.first_discarded,
+        "steps": len(history.schedule),
+        "first_step": first_step,
+        "swept": list(point.swept),
+        "ranks": where.ranks.size,
+        "backend": where.arrays.name,
+        "seconds": sum(cost.seconds for cost in by_rank[0].values()),
+        "step_seconds": history.seconds,
+        "stages": {stage: cost.seconds for stage, cost in by_rank[0].items()},
+        "overhead": {name: cost.seconds for name, cost in overhead.items()},
+        "costs": {stage: _over_ranks([s[stage] for s in by_rank], by_stage) for stage in stages},
+        "peak_memory": list(peaks),
+        "versions": _versions(where),
+        "finished": datetime.now(timezone.utc).isoformat(timespec="seconds"),
+    }
+    return Result(where.ranks.announce(found))
+
+
+def _over_ranks(costs: list[Cost], with_memory: bool) -> dict[str, float]:
+    found = {
+        "mean_seconds": sum(cost.seconds for cost in costs) / len(costs),
+        "communication_seconds": sum(cost.communication_seconds for cost in costs) / len(costs),
+        "flops": sum(cost.flops for cost in costs),
+        "traffic": max(cost.traffic for cost in costs),
+    }
+    return found | ({"peak_memory": max(cost.peak_memory for cost in costs)} if with_memory else {})
+
+
+def _versions(where: Platform) -> dict[str, str]:
+    found = {"hpctrg": hpctrg.__version__, "python": platform.python_version()}
+    found |= {"numpy": np.__version__, "h5py": h5py.__version__, "mpi": where.ranks.library}
+    found |= {name: metadata.version(name) for name in ("scipy", "mpi4py")}
+    return found | {where.arrays.name: where.arrays.xp.__version__}
+
+
+def write(path: Path, result: Mapping[str, Any], kind: str = "result") -> None:
+    """`record` is the whole result; the rest repeats it in a form that any HDF5 tool shows."""
+    with files.write_hdf5(path, kind) as stored:
+        files.put_json(stored, "record", result)
+        _put_tree(stored, {**result, "job": json.dumps(result["job"])})
+    files.sync_directory(path.parent)
+
+
+def _put_tree(group: h5py.Group, tree: Mapping[str, Any]) -> None:
+    for name, value in tree.items():
+        if isinstance(value, dict):
+            _put_tree(group.create_group(name), value)
+        elif isinstance(value, list) and value and isinstance(value[0], str):
+            group[name] = np.array(value, h5py.string_dtype())
+        else:
+            group[name] = math.nan if value is None else value
+
+
+def read(path: Path) -> Result:
+    with files.read_hdf5(path, "result", "transition") as stored:
+        return Result(files.get_json(stored, "record"))
+
+
+def find(path: Path) -> Result | None:
+    """The stored result, unless there is none or it is damaged."""
+    if not path.is_file():
+        return None
+    try:
+        return read(path)
+    except files.NewerFormatError:
+        raise
+    except StorageError as error:
+        log.warning("%s; it counts as not computed", error)
+        return None
+
+
+def read_all(output: Path) -> dict[str, Result]:
+    """By name, the results in a directory, or the one in a file."""
+    if output.is_file():
+        return {output.stem: read(output)}
+    if not output.is_dir():
+        raise JobError(f"{output}: no such output directory")
+    found = {path.stem: find(path) for path in sorted(output.glob("*-D*-*.h5"))}
+    return {name: result for name, result in found.items() if result is not None}

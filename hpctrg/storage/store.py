@@ -1,0 +1,95 @@
+"""A job's output directory: its list of points, and the claim, checkpoints and result of each."""
+
+import json
+import logging
+from collections.abc import Sequence
+from pathlib import Path
+
+from hpctrg.errors import JobError, StorageError
+from hpctrg.flow.flow import Flow, Recipe
+from hpctrg.jobs.point import Point
+from hpctrg.methods.layouts import Layout
+from hpctrg.platform.ranks import Ranks
+from hpctrg.storage import files, results
+from hpctrg.storage.checkpoints import Checkpoints
+from hpctrg.storage.locks import Claim
+from hpctrg.storage.results import Result
+
+log = logging.getLogger(__name__)
+
+POINTS_FILE = "points.json"
+
+
+def result_path(point: Point) -> Path | None:
+    return point.output and point.output / f"{point.name}.h5"
+
+
+def register(points: Sequence[Point]) -> None:
+    """Note the job's points in its output directory, so that `status` knows what is missing."""
+    output = points[0].output
+    if output is None:
+        return
+    listed = [
+        {"name": p.name, "swept": p.swept_values, "steps": len(p.job.schedule)} for p in points
+    ]
+    text = json.dumps({"format_version": 1, "points": listed})
+    try:
+        output.mkdir(parents=True, exist_ok=True)
+    except (FileExistsError, NotADirectoryError, PermissionError) as error:
+        raise JobError(f"output: {output} cannot be a directory: {error.strerror}") from error
+    path = output / POINTS_FILE
+    if not path.is_file() or path.read_bytes() != text.encode():
+        files.write_text(path, text)
+
+
+def stored_result(point: Point) -> Result | None:
+    path = result_path(point)
+    return results.find(path) if path else None
+
+
+class PointStore:
+    """The files of one point. Every method is collective; the first rank holds the claim."""
+
+    def __init__(self, point: Point, output: Path, path: Path, ranks: Ranks) -> None:
+        self.point, self.output, self.path, self.ranks = point, output, path, ranks
+        self.claim: Claim | None = None
+        #: Of each flow so far; the last is the one that runs.
+        self.checkpoints: list[Checkpoints] = []
+
+    def find_or_claim(self) -> Result | None:
+        def look() -> Result | None:
+            if stored := results.find(self.path):
+                return stored
+            self.claim = Claim(self.output, self.path.stem)
+            return results.find(self.path)  # its last owner may just have finished
+
+        return self.ranks.on_first(look)
+
+    def resume(self, recipe: Recipe, layout: Layout) -> Flow | None:
+        key = self.point.flow_key(recipe)
+        self.checkpoints.append(Checkpoints(self.output, key, self.path.stem, layout))
+        return self.checkpoints[-1].resume(recipe)
+
+    def after_step(self, flow: Flow, ends_point: bool, stopping: bool) -> None:
+        """Write a checkpoint if one is due."""
+        every, keep = self.point.job.checkpoint.every, self.point.job.checkpoint.keep
+        due = every and (keep if ends_point else flow.finished or not flow.steps_done % every)
+        if not (due or stopping):
+            return
+        self.ranks.on_first(lambda: self.claim.check() if self.claim else None)
+        try:
+            self.checkpoints[-1].write(flow)
+        except StorageError as error:
+            if not ends_point:
+                raise
+            if self.ranks.rank == 0:  # the result is small, and may yet fit
+                log.warning("the last checkpoint is not kept: %s", error)
+
+    def finish(self, result: Result, keep_checkpoint: bool) -> None:
+        self.ranks.on_first(lambda: results.write(self.path, result))
+        for checkpoints in self.checkpoints:
+            checkpoints.prune(int(keep_checkpoint))
+
+    def close(self) -> None:
+        if self.claim is not None:
+            self.claim.release()

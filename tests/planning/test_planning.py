@@ -1,0 +1,162 @@
+"""Plans against real runs, and the limits of the large runs from their shapes alone."""
+
+import math
+import tracemalloc
+from pathlib import Path
+
+import exact
+import pytest
+from support import cli, cli_json, custom, ising, job, run, write_job
+
+import hpctrg
+from hpctrg.errors import JobError
+from hpctrg.jobs.written_job import WrittenJob
+from hpctrg.planning.fitting import crude_bound
+from hpctrg.planning.planner import Planner, Setup
+from hpctrg.platform.gpu import DECOMPOSITION_LIMIT
+
+MODEL = ising(4, 6.7)
+PLENTY = Setup(1, False, 10**12)
+
+
+def point_of(*args, **more):
+    return WrittenJob.of(job(*args, **more)).points()[0]
+
+
+def plan_of(*args, setup=PLENTY, **more):
+    return Planner(point_of(*args, **more)).plan(setup)
+
+
+@pytest.mark.parametrize(
+    ("method", "dim", "bond_dim"),
+    [("triad", 4, 12), ("atrg", 4, 9), ("hotrg", 3, 8), ("mdtrg", 3, 9)],
+)
+def test_a_plan_counts_what_a_run_allocates_and_multiplies(method, dim, bond_dim):
+    case = (custom(exact.random_tensor((3,) * dim, 0)), method, bond_dim, dim + 2)
+    plan = plan_of(*case, r=2)
+    run(*case[:2], 2, 1)  # imports
+    tracemalloc.start()
+    result = run(*case, r=2, backend="numpy")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert plan.array_memory == pytest.approx(peak, rel=0.3)
+    assert plan.flops == pytest.approx(
+        sum(cost["flops"] for cost in result.costs.values()), rel=0.6
+    )
+    if "contraction" in plan.stages:
+        assert plan.stages["contraction"].flops == pytest.approx(
+            result.costs["contraction"]["flops"], rel=0.05
+        )
+
+
+@pytest.mark.parametrize(
+    ("method", "dim", "sizes", "memory_power", "flops_power"),
+    [
+        ("triad", 4, (32, 48, 64), 5, 7),
+        ("atrg", 4, (32, 48, 64), 5, 9),
+        ("hotrg", 3, (16, 24, 32), 6, 11),
+        ("hotrg", 4, (8, 12, 16), 8, 15),
+    ],
+)
+def test_no_intermediate_is_larger_than_the_method_needs(
+    method, dim, sizes, memory_power, flops_power
+):
+    plans = [plan_of(ising(dim, 5), method, d, 100) for d in sizes]
+    for d, plan in zip(sizes[1:], plans[1:], strict=True):
+        assert math.log(plan.peak_memory / plans[0].peak_memory, d / sizes[0]) < memory_power + 0.05
+        assert math.log(plan.flops / plans[0].flops, d / sizes[0]) < flops_power + 0.1
+
+
+def test_overspanning_never_forms_x():
+    plan = plan_of(
+        MODEL, "triad", 100, 12, r=2, r_bond=3, symmetry="blocks", setup=Setup(1, False, 10**13)
+    )
+    assert plan.peak_memory < 8 * 300 * 100**3 * 300 / 2 * 2  # X and Y in Z2 blocks
+
+
+@pytest.mark.parametrize(
+    ("method", "dim", "more"),
+    [
+        ("triad", 4, {"r": 20}),
+        ("triad", 4, {"r_bond": 4}),
+        ("atrg", 4, {"r_bond": 2, "eta": 9}),
+        ("atrg", 2, {}),
+        ("hotrg", 3, {}),
+        ("trg", 2, {}),
+        ("triad_trg", 3, {}),
+        ("mdtrg", 4, {}),
+        ("triad_mdtrg", 4, {"r": 8}),
+    ],
+)
+def test_the_crude_bound_is_a_bound(method, dim, more):
+    point = point_of(custom(exact.random_tensor((2,) * dim, 0, True)), method, 12, 12, **more)
+    bound = crude_bound(point)
+    assert Planner(point).plan(Setup(1, True, int(2 * bound))).peak_memory < 2 * bound
+
+
+@pytest.mark.parametrize("symmetry", ["auto", "none"])
+@pytest.mark.parametrize(
+    ("bond_dim", "r", "r_bond"), [(54, 7, 1), (70, 20, 1), (100, 7, 1), (100, 20, 1), (40, 7, 5)]
+)
+def test_large_runs_stay_within_the_limits_of_cuda_and_mpi(bond_dim, r, r_bond, symmetry):
+    planner = Planner(point_of(MODEL, "triad", bond_dim, 12, r=r, r_bond=r_bond, symmetry=symmetry))
+    plans = {
+        (n, gb): planner.plan(Setup(n, True, gb * 10**9))
+        for n, gb in [(2, 32), (8, 40), (8, 80), (64, 80)]
+    }
+    fitting = [plan for (_, gb), plan in plans.items() if plan.peak_memory <= gb * 10**9]
+    assert fitting or (symmetry, bond_dim, r) == ("none", 100, 20)
+    for plan in fitting:
+        assert 0 < plan.largest_operand < 2**31
+        assert 0 < plan.largest_message <= 2**30
+        assert 0 < plan.largest_decomposition <= DECOMPOSITION_LIMIT
+
+
+def test_sharding_divides_the_memory_and_the_papers_layout_does_not():
+    one, sharded, paper = (
+        plan_of(
+            MODEL,
+            "triad",
+            64,
+            12,
+            r=2,
+            symmetry="none",
+            layout=layout,
+            setup=Setup(n, False, 10**12),
+        ).peak_memory
+        for n, layout in [(1, "sharded"), (8, "sharded"), (8, "paper")]
+    )
+    assert sharded < one / 5 < 8 * 64**5 < paper
+
+
+def test_a_job_that_cannot_fit_is_refused_with_what_would():
+    path = write_job(MODEL, "triad", 40, 12, memory="500MB", sweep={"method.bond_dim": [4, 40]})
+    for command in ("submit", "run"):
+        message = cli(command, path, status=2).stderr
+        assert "method.bond_dim = 40" in message
+        assert "memory" in message
+        assert not Path("out").exists()
+    ranks = int(message.split("What would fit: ")[1].split()[0])
+    bond_dim = int(message.split("or method.bond_dim: ")[1].split(",")[0])
+    fits = [
+        cli_json("plan", path, "--ranks", n, f"--set=method.bond_dim={d}")[0]
+        for n, d in [(ranks, 40), (ranks - 1, 40), (1, bond_dim)]
+    ]
+    assert [plan["peak_memory"] <= 500e6 for plan in fits] == [True, False, True]
+    assert fits[1]["fewest_ranks"] == ranks
+
+
+def test_an_absurd_job_is_refused_too():
+    with pytest.raises(JobError, match="more than 10 TB"):
+        hpctrg.run(job(MODEL, "hotrg", 60000, 40))
+
+
+def test_a_small_budget_changes_tiles_and_no_number():
+    case = (MODEL, "triad", 10, 7)
+    free = run(*case, backend="numpy")
+    tracemalloc.start()
+    tight = run(*case, memory="8MB", backend="numpy")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert tight.log_z == pytest.approx(free.log_z, abs=1e-11)
+    assert peak < 8e6 < plan_of(*case).peak_memory
