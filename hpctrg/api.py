@@ -77,7 +77,9 @@ def steps(job: JobSource, *, comm: Any = None) -> Iterator[Step]:
         point = Point(points[0].job.model_copy(update={"observables": [], "output": None}))
         runner.check([point])
         with runner.platform(point) as where:
-            flow = Flow.start(point.measurement.recipes[None], runner.layout(point, where))
+            flow = Flow.start(
+                runner.agreed(point).measurement.recipes[None], runner.layout(point, where)
+            )
             while not flow.finished:
                 flow.advance()
                 yield _step_of(flow)

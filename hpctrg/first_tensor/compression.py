@@ -1,7 +1,7 @@
 """Cut a first tensor down to the bond dimension before any of its elements are made.
 
 Each truncation is weighed by a cell of two sites: a leg by the sites on its two ends, and the inner
-line by the neighbours along the first axis.
+line by the neighbours along the axis that is doubled first.
 """
 
 from collections.abc import Mapping
@@ -21,10 +21,16 @@ class Compressed(NamedTuple):
     impurities: dict[str, FactoredSite]
     #: The largest weight that one truncation of the pure site dropped.
     discarded: float
+    #: The share of the pure site that did not cancel when axes of length 1 were closed.
+    surviving: float = 1.0
 
 
 def compress(
-    pure: FactoredSite, impurities: Mapping[str, FactoredSite], bond_dim: int, inner: int
+    pure: FactoredSite,
+    impurities: Mapping[str, FactoredSite],
+    bond_dim: int,
+    inner: int,
+    along: int,
 ) -> Compressed:
     host, dim = Machine.host(), len(pure.forward.legs) - 1
     too_large = [axis for axis in range(dim) if pure.forward.legs[axis].dim > bond_dim]
@@ -36,8 +42,8 @@ def compress(
         discarded = max(discarded, bond.discarded)
     # The environment of the inner line, as the roots that stand for the two neighbours.
     wanted = any(site.forward.legs[-1].dim > inner for site in sites)
-    neighbours = _neighbours(sites[0], host) if wanted else None
-    narrowed = [_narrow_inner(site, neighbours, inner, host) for site in sites]
+    neighbours = _neighbours(sites[0], along, host) if wanted else None
+    narrowed = [_narrow_inner(site, neighbours, along, inner, host) for site in sites]
     found = dict(zip(impurities, (site for site, _ in narrowed[1:]), strict=True))
     return Compressed(narrowed[0][0], found, max(discarded, narrowed[0][1]))
 
@@ -57,8 +63,8 @@ def _site_halves(site: FactoredSite, host: Machine) -> list[SiteFactor]:
     ]
 
 
-def _neighbours(site: FactoredSite, host: Machine) -> tuple[Tensor, Tensor]:
-    found = roots([half.gram(0, host) for half in _site_halves(site, host)])
+def _neighbours(site: FactoredSite, along: int, host: Machine) -> tuple[Tensor, Tensor]:
+    found = roots([half.gram(along, host) for half in _site_halves(site, host)])
     return found[1] if site.backward else found[0].conj(), found[0]
 
 
@@ -73,12 +79,16 @@ def _projected(site: FactoredSite, axis: int, m: Tensor, n: Tensor) -> FactoredS
 
 
 def _narrow_inner(
-    site: FactoredSite, neighbours: tuple[Tensor, Tensor] | None, keep: int, host: Machine
+    site: FactoredSite,
+    neighbours: tuple[Tensor, Tensor] | None,
+    along: int,
+    keep: int,
+    host: Machine,
 ) -> tuple[FactoredSite, float]:
     axis = len(site.forward.legs) - 1
     if site.forward.legs[axis].dim <= min(keep, 16):
         return site, 0.0
-    for weighted in (site, neighbours and _projected(site, 0, *neighbours)):
+    for weighted in (site, neighbours and _projected(site, along, *neighbours)):
         assert weighted
         lines = _lines([half.gram(axis, host) for half in _distinct(weighted)])
         (bond,) = best_bonds([lines._replace(weights=[site.weights])], keep)

@@ -39,6 +39,8 @@ class ProductFactor(SiteFactor):
     def _closed(self, axes: Sequence[int]) -> np.ndarray:
         """[total charge, r, r']: some legs summed against their conjugates, by convolution."""
         modulus, nodes = self.legs[0].modulus, len(self.f[0])
+        if not axes:
+            return np.multiply.outer(np.arange(modulus) == 0, np.ones((nodes, nodes)))
         spectra = []
         for f, leg in ((self.f[axis], self.legs[axis]) for axis in axes):
             by_charge = np.zeros((modulus, nodes, nodes), f.dtype)
@@ -120,10 +122,12 @@ def product_site(
     charge: int = 0,
     insertion: np.ndarray | None = None,
     on_last_axis: np.ndarray | None = None,
+    signs: Sequence[np.ndarray] = (),
 ) -> FactoredSite:
     """T[i.., j..] = sum_r weights[r] prod_mu f_mu[r, i_mu] f_mu[r, j_mu], if charge is conserved.
 
     legs:    the real matrices f_mu, whose columns have `charges`.
+    signs:   for each axis, the sign of each state of a bond, where a coupling is negative.
     An impurity carries a `charge`, an `insertion`[r], or a factor `on_last_axis`[i_d].
     """
     q = np.zeros(legs[0].shape[1], int) if charges is None else np.asarray(charges)
@@ -135,12 +139,15 @@ def product_site(
     root = np.diag(weights**0.5)
     f = tuple(matrix[:, order] for matrix in legs)
     half = ProductFactor((*[leg] * len(legs), inner), 0, f, dict.fromkeys(sorted(totals), root))
+    signed = None
+    if any((own < 0).any() for own in signs):
+        signed = replace(half, f=tuple(m * own[order] for m, own in zip(f, signs, strict=True)))
     if not charge and insertion is None and on_last_axis is None:
-        return FactoredSite(half, None, Diagonal.ones(inner), log_scale)
+        return FactoredSite(half, signed and signed.conj(), Diagonal.ones(inner), log_scale)
     impure = replace(
         half,
         charge=charge,
         f=f if on_last_axis is None else (*f[:-1], f[-1] * on_last_axis[order]),
         inner=dict.fromkeys(half.inner, root if insertion is None else root * insertion),
     )
-    return FactoredSite(impure, half.conj(), Diagonal.ones(inner), log_scale)
+    return FactoredSite(impure, (signed or half).conj(), Diagonal.ones(inner), log_scale)

@@ -1,15 +1,10 @@
-"""From a model to the slices of its first halves on each rank."""
+"""The slices of the first halves on each rank."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from hpctrg.errors import JobError
-from hpctrg.first_tensor.compression import Compressed, compress
 from hpctrg.first_tensor.factors import FactoredSite, SiteFactor
-from hpctrg.first_tensor.site_tensor import SiteTensor
-from hpctrg.models.model import Model
 from hpctrg.platform.machine import Machine
 from hpctrg.tensors import Diagonal, Leg, Tensor
 
@@ -24,31 +19,11 @@ class FirstSite(NamedTuple):
     log_scale: float
 
 
-def prepare(model: Model, impurities: Sequence[str], bond_dim: int, inner: int) -> Compressed:
-    """The pure site and the named impurities, compressed. This is small work on the host."""
-    site = model.site()
-    given = site if isinstance(site, SiteTensor) else None
-    pure = site.pair() if isinstance(site, SiteTensor) else site
-    if len(pure.forward.legs) != model.dim + 1:
-        raise JobError(
-            f"the site tensor has {len(pure.forward.legs) - 1} axes but dim is {model.dim}"
-        )
-    impure = {}
-    for name in impurities:
-        found = model.impurity(name)
-        pair = found.pair(f"impurity {name}", given) if isinstance(found, SiteTensor) else found
-        impure[name] = pair._replace(backward=pair.other)
-    return compress(pure, impure, bond_dim, inner)
-
-
-def block_modulus(site: FactoredSite) -> int:
+def block_modulus(site: FactoredSite, dim: int) -> int:
     """The order of the largest subgroup of the symmetry whose blocks pay."""
-    legs = site.forward.legs[:-1]
-    modulus = legs[0].modulus
+    modulus = site.forward.legs[0].modulus
     return max(
-        n
-        for n in range(1, min(modulus, 36) + 1)
-        if not modulus % n and n ** len(legs) <= MOST_BLOCKS
+        n for n in range(1, min(modulus, 36) + 1) if not modulus % n and n**dim <= MOST_BLOCKS
     )
 
 

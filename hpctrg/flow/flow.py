@@ -1,105 +1,25 @@
 """One renormalization flow: a site tensor, its impurities, and the ln Z that they have gathered."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from hpctrg.errors import NumericalError
 from hpctrg.first_tensor import slicing
 from hpctrg.first_tensor.compression import Compressed
-from hpctrg.methods import METHODS, anisotropic
+from hpctrg.flow.history import History, Outcome
+from hpctrg.flow.recipe import Recipe
+from hpctrg.methods import method_for
 from hpctrg.methods.layouts import Layout
-from hpctrg.methods.method import PURE, Cells, StepSettings
+from hpctrg.methods.method import PURE, Cells, Scheme
+from hpctrg.methods.settings import StepSettings
 from hpctrg.methods.sites import CanonicalSite, Site
-from hpctrg.models.model import Model
-from hpctrg.platform.meter import Cost, add_costs
+from hpctrg.platform.meter import add_costs
 from hpctrg.tensors import Diagonal
-from hpctrg.tensors.krylov import Sketch
 from hpctrg.tensors.truncation import VANISHED
 
-
-class Impurity(NamedTuple):
-    """An operator on one site, or two on neighbours along an axis."""
-
-    first: str
-    second: str | None = None
-    axis: int = 0
-
-    @property
-    def name(self) -> str:
-        return self.first if self.second is None else f"{self.first} {self.second} axis {self.axis}"
-
-
-@dataclass(frozen=True)
-class Recipe:
-    """Everything that decides a flow's numbers."""
-
-    model: Model
-    method: str
-    bond_dim: int
-    r: int
-    r_bond: int
-    sketch: Sketch | None
-    seed: int
-    blocks: bool
-    mirror: bool
-    #: The axis that each step doubles.
-    schedule: tuple[int, ...]
-    impurities: tuple[Impurity, ...] = ()
-
-    @property
-    def operators(self) -> list[str]:
-        return sorted(
-            {name for found in self.impurities for name in found[:2] if isinstance(name, str)}
-        )
-
-    def step(self, layout: Layout, number: int) -> StepSettings:
-        return StepSettings(
-            layout, self.bond_dim, self.r, self.r_bond, self.sketch, (self.seed, number)
-        )
-
-    def prepare(self, layout: Layout) -> Compressed:
-        """On the first rank, because its decompositions must be the same everywhere."""
-        inner = METHODS[self.method].inner_line(self.step(layout, 0))
-        return layout.machine.ranks.on_first(
-            lambda: slicing.prepare(self.model, self.operators, self.bond_dim, inner)
-        )
-
-
-def schedule_of(lengths: Sequence[int]) -> tuple[int, ...]:
-    """The axes in turn, leaving out those that have reached their length."""
-    doublings = [length.bit_length() - 1 for length in lengths]
-    return tuple(axis for n in range(max(doublings)) for axis, m in enumerate(doublings) if n < m)
-
-
-@dataclass
-class History:
-    """The numbers of a flow so far, as plain data. Lists have one entry per step."""
-
-    #: For each site, the log of its norm: per lattice site for the pure one, and relative to the
-    #: pure one for an impurity. An impurity that has vanished is absent.
-    log_norms: dict[str, float] = field(default_factory=dict)
-    #: The lattice axis that is now the sites' first.
-    axis: int = 0
-    schedule: list[int] = field(default_factory=list)
-    log_z: list[float] = field(default_factory=list)
-    phase: float = 0.0
-    gu_wen_x: list[float] = field(default_factory=list)
-    discarded: list[dict[str, float]] = field(default_factory=list)
-    seconds: list[float] = field(default_factory=list)
-    first_discarded: float = 0.0
-    stages: dict[str, Cost] = field(default_factory=dict)
-    overhead: dict[str, Cost] = field(default_factory=dict)
-
-
-class Outcome(NamedTuple):
-    history: History
-    log_z: float
-    #: The mean of each impurity.
-    means: dict[str, complex]
+_LATE = 25
 
 
 class Flow:
@@ -107,30 +27,50 @@ class Flow:
         self, recipe: Recipe, layout: Layout, sites: dict[str, Site], history: History
     ) -> None:
         self.recipe, self.layout, self.sites, self.history = recipe, layout, sites, history
-        self.machine, self.method = layout.machine, METHODS[recipe.method]
+        self.machine = layout.machine
 
     @classmethod
     def start(cls, recipe: Recipe, layout: Layout, prepared: Compressed | None = None) -> "Flow":
         with layout.machine.stage("first tensor"):
-            pure, impurities, discarded = prepared or recipe.prepare(layout)
-        flow, step = cls(recipe, layout, {}, History()), recipe.step(layout, 0)
-        modulus = slicing.block_modulus(pure) if recipe.blocks else 1
+            pure, impurities, discarded, surviving = prepared or recipe.prepare(layout)
+        history = History(closed=recipe.schedule.closed_before(0), surviving=surviving)
+        flow, step = cls(recipe, layout, {}, history), recipe.step(layout, 0)
+        history.axis = flow.open_axes[0]
+        modulus = slicing.block_modulus(pure, recipe.model.dim) if recipe.blocks else 1
         sites: dict[str, Site] = {}
         log_norms: dict[str, float] = {}
         for name, pair in {PURE: pure, **impurities}.items():
             with layout.machine.stage("first tensor"):
                 first = slicing.build(pair, layout.home, modulus, recipe.mirror)
             signs = tuple(Diagonal.ones(leg) for leg in first.halves[0].legs[:-1])
-            site = anisotropic.canonical(first.halves, first.weights, signs, step)
+            site = CanonicalSite.of_halves(first.halves, first.weights, signs, step)
             with layout.machine.stage("first tensor"):
                 site, log_norm = site.normalized()
-                sites[name] = flow.method.start(site, step)
+                if name == PURE and layout.machine.arrays.has_values and site.s.largest:
+                    history.bond_strengths = site.bond_strengths()
+                sites[name] = flow.method.form.of(site, step)
             log_norms[name] = first.log_scale + log_norm - log_norms.get(PURE, 0.0)
         with layout.machine.stage("first tensor"):
             flow._adopt(sites, log_norms)
-        flow.history.first_discarded = max(discarded, *step.discarded.values(), 0.0)
+        history.first_discarded = max(discarded, *step.discarded.values(), 0.0)
         flow.book_overhead("first tensor")
         return flow
+
+    @property
+    def open_axes(self) -> list[int]:
+        """The lattice axes that the sites have, in the order of their legs."""
+        dim, history = self.recipe.model.dim, self.history
+        turned = ((history.axis + n) % dim for n in range(dim))
+        return [axis for axis in turned if axis not in history.closed]
+
+    @property
+    def method(self) -> Scheme:
+        """The recipe's method, or its successor once axes are closed."""
+        return method_for(self.recipe.method, len(self.open_axes))
+
+    def bond_strengths(self) -> dict[int, float]:
+        site = self.sites[PURE].canonical(self.recipe.step(self.layout, self.steps_done))
+        return dict(zip(self.open_axes, site.bond_strengths(), strict=True))
 
     @property
     def steps_done(self) -> int:
@@ -151,12 +91,29 @@ class Flow:
         self.history.log_norms = {PURE: log_norms[PURE] + pure * 0.5**self.steps_done}
         if not math.isfinite(self.history.log_norms[PURE]):
             raise NumericalError(VANISHED if pure < 0 else "the site tensor is not finite")
+        self._note_survival(math.exp(min(pure, 0)))
         for name in list(sites):
             site, own = sites.pop(name).normalized()
             if log_norms[name] + own != -math.inf:
                 self.sites[name], self.history.log_norms[name] = site, log_norms[name] + own - pure
 
-    def _cells(self, axis: int) -> tuple[Cells, dict[str, float]]:
+    def _note_survival(self, share: float) -> None:
+        """So late that the volume hides even a wrong order of magnitude, a loss is no error."""
+        least = 2 * self.machine.precision.round_off if self.steps_done > _LATE else 0.0
+        self.history.surviving = min(self.history.surviving, max(share, least))
+
+    def _close(self, axis: int, step: StepSettings) -> None:
+        """Trace the two legs of an axis that has its length."""
+        position, norms = self.open_axes.index(axis), self.history.log_norms
+        self.history.closed.append(axis)
+        self.history.axis = self.open_axes[0]
+        sites, self.sites = self.sites, {}
+        for name in sites:
+            sites[name] = sites[name].closed(position, step)
+        with self.machine.stage("measurement"):
+            self._adopt(sites, norms)
+
+    def _cells(self, axis: int) -> tuple[Cells[Site], dict[str, float]]:
         """The upper and lower site of each cell, and the summed log norms of its impurities."""
         members = {PURE: (PURE, PURE)}
         for impurity in self.recipe.impurities:
@@ -174,22 +131,21 @@ class Flow:
         return {name: (self.sites[a], self.sites[b]) for name, (a, b) in alive.items()}, norms
 
     def advance(self) -> None:
-        """One step: double the next axis, and measure."""
-        history, dim = self.history, self.recipe.model.dim
-        axis, step = (
-            self.recipe.schedule[self.steps_done],
-            self.recipe.step(self.layout, self.steps_done),
-        )
+        """One step: close the axes that have their length, double the next one, and measure."""
+        history, schedule = self.history, self.recipe.schedule
+        axis, step = schedule.axes[self.steps_done], self.recipe.step(self.layout, self.steps_done)
+        for finished in schedule.closed_before(self.steps_done):
+            if finished not in history.closed:
+                self._close(finished, step)
         with self.machine.stage("measurement"):
-            for _ in range((axis - history.axis) % dim):
+            for _ in range(self.open_axes.index(axis)):
                 self.sites = {name: site.rotated(step) for name, site in self.sites.items()}
-            if self.method.anisotropic:
-                self.sites = {name: _sliced_last(site) for name, site in self.sites.items()}
+            self.sites = {name: self.method.ready(site) for name, site in self.sites.items()}
         cells, norms = self._cells(axis)
         norms[PURE], self.sites = history.log_norms[PURE], {}
-        merged = self.method.merge(cells, step)
+        merged = self.method.step(cells, step)
         history.schedule.append(axis)
-        history.axis = (axis + 1) % dim
+        history.axis = (axis + 1) % schedule.dim
         with self.machine.stage("measurement"):
             self._adopt(merged, norms)
             transfer = self.sites[PURE].transfer()
@@ -218,9 +174,12 @@ class Flow:
                 traces = {name: np.trace(self.sites[name].transfer()) for name in present}
             self.book_overhead("closing")
         log_z = self.history.log_z[-1] if self.steps_done else self._log_z(traces[PURE])
-        if not math.isfinite(log_z):
+        if math.isfinite(log_z):
+            size = (log_z - self.history.log_norms[PURE]) * 2.0**self.steps_done
+            self._note_survival(math.exp(min(size, 0)) if self.steps_done <= _LATE else 1)
+        if not math.isfinite(log_z) or self.history.surviving < self.machine.precision.round_off:
             error = NumericalError(
-                "Z is zero on this lattice, or not finite, so it has no logarithm"
+                "Z is zero on this lattice up to round-off, or not finite, so it has no logarithm"
             )
             error.shared = True
             raise error
@@ -230,8 +189,3 @@ class Flow:
                 traces[name] / traces[PURE] * math.exp(self.history.log_norms[name])
             )
         return Outcome(self.history, log_z, means)
-
-
-def _sliced_last(site: Any) -> CanonicalSite:
-    """The bond swap and the triad sum over the last axis, so that is the one to slice."""
-    return CanonicalSite(site.s, site.u.sliced(-2), site.signs, site.v and site.v.sliced(-2))

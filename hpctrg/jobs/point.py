@@ -2,14 +2,17 @@
 
 import hashlib
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from hpctrg.flow.flow import Recipe
+from hpctrg.flow.ordering import automatic_order
+from hpctrg.flow.recipe import Recipe
+from hpctrg.flow.schedule import Schedule
 from hpctrg.jobs.schema import Job
-from hpctrg.methods import METHODS
+from hpctrg.methods import METHODS, revision_of
+from hpctrg.methods.method import Can
 from hpctrg.observables.estimators import Measurement
 from hpctrg.tensors.krylov import Sketch
 
@@ -29,6 +32,8 @@ def lookup(job: dict[str, Any], key: str) -> Any:
 class Point:
     job: Job
     swept: tuple[str, ...] = ()
+    #: The schedule that `order: auto` gave on the first rank.
+    agreed: Schedule | None = None
 
     @cached_property
     def resolved(self) -> dict[str, Any]:
@@ -64,7 +69,20 @@ class Point:
                 if key.startswith("compute.")
                 and key not in ("compute.symmetry", "compute.precision")
             },
+        } | self._beyond_format_1
+
+    @property
+    def revisions(self) -> dict[str, int]:
+        return {
+            "model": self.job.model.numbers_revision,
+            "method": revision_of(self.job.method.name),
         }
+
+    @property
+    def _beyond_format_1(self) -> dict[str, Any]:
+        raised = {kind: number for kind, number in self.revisions.items() if number > 1}
+        found = {"revisions": raised, "closes": self.job.schedule.closes}
+        return {key: value for key, value in found.items() if value}
 
     @cached_property
     def identity(self) -> dict[str, Any]:
@@ -72,7 +90,9 @@ class Point:
         measured = [sorted(job.observables), job.estimator, job.derivative_step]
         return self._settings | {
             "model": job.model.identity(),
-            "schedule": job.schedule,
+            "schedule": ["auto", job.doublings]
+            if job.lattice.order == "auto"
+            else job.schedule.axes,
             "measured": measured if job.observables or "estimator" in self.swept else None,
         }
 
@@ -102,7 +122,9 @@ class Point:
             sketch = Sketch(columns, keys.q or PAPER_ITERATIONS)
         # The paper computes both blocks; and an unconverged sketch of a Hermitian map can mix the
         # two ends of its spectrum.
-        may_mirror = method.anisotropic and job.compute.layout != "paper" and sketch is None
+        may_mirror = (
+            Can.USE_MIRROR in method.can and job.compute.layout != "paper" and sketch is None
+        )
         recipe = Recipe(
             model=job.model,
             method=keys.name,
@@ -113,7 +135,9 @@ class Point:
             seed=keys.seed,
             blocks=job.compute.symmetry in ("auto", "blocks"),
             mirror=may_mirror and job.compute.symmetry in ("auto", "mirror"),
-            schedule=job.schedule,
+            schedule=self.agreed or job.schedule,
         )
+        if job.lattice.order == "auto" and self.agreed is None:
+            recipe = replace(recipe, schedule=automatic_order(recipe))
         by_impurity, mixed = job.estimator == "impurity", job.compute.precision == "mixed"
         return Measurement(recipe, job.observables, by_impurity, job.derivative_step, mixed)

@@ -5,8 +5,9 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, BeforeValidator, Field, SerializeAsAny, model_validator
 
-from hpctrg.flow.flow import schedule_of
+from hpctrg.flow.schedule import Schedule, doublings_of, in_rounds
 from hpctrg.methods import METHODS
+from hpctrg.methods.method import Can
 from hpctrg.models.model import Model
 from hpctrg.values import (
     Bytes,
@@ -54,7 +55,7 @@ class MethodKeys(Section):
     @property
     def inner_factor(self) -> int:
         """The line between a site's halves has this many times D states."""
-        return self.r_bond if METHODS[self.name].anisotropic else self.r or 1
+        return self.r_bond if Can.SLICE_SITES in METHODS[self.name].can else self.r or 1
 
 
 def _lengths(value: Any) -> int | list[int]:
@@ -66,15 +67,26 @@ def _lengths(value: Any) -> int | list[int]:
     return lengths if isinstance(value, (list, tuple)) else lengths[0]
 
 
+def _order(value: Any) -> str | list[int]:
+    if not isinstance(value, (list, tuple)):
+        if as_name(str(value)) not in ("short_first", "auto"):
+            raise ValueError("must be short_first, auto, or a list with the axis of every step")
+        return as_name(value)
+    if len(value) > MOST_STEPS:
+        raise ValueError(f"has {len(value)} steps; the limit is {MOST_STEPS}")
+    return [as_whole(axis) for axis in value]
+
+
 class LatticeKeys(Section):
     size: Annotated[int | list[int], BeforeValidator(_lengths)] | None = None
     steps: Annotated[Whole, Field(ge=0, le=MOST_STEPS)] | None = None
+    order: Annotated[str | list[int], BeforeValidator(_order)] | None = None
 
     @model_validator(mode="after")
     def _resolve(self) -> "LatticeKeys":
         if self.steps is not None and self.size is not None:
             raise KeyProblem("steps", "is given together with size; keep one of them")
-        if self.steps is None and self.size is None:
+        if self.steps is None and self.size is None and not isinstance(self.order, list):
             object.__setattr__(self, "size", 1024)
         return self
 
@@ -190,11 +202,42 @@ class Job(Section):
     slurm: SlurmKeys
 
     @property
-    def schedule(self) -> tuple[int, ...]:
-        size, dim = self.lattice.size, self.model.dim
-        if size is None:
-            return tuple(n % dim for n in range(self.lattice.steps or 0))
-        return schedule_of(size if isinstance(size, list) else [size] * dim)
+    def doublings(self) -> list[int]:
+        """How often each axis is doubled."""
+        size, order, dim = self.lattice.size, self.lattice.order, self.model.dim
+        if size is not None:
+            return doublings_of(size if isinstance(size, list) else [size] * dim)
+        if isinstance(order, list):
+            return [order.count(axis) for axis in range(dim)]
+        return [len(range(axis, self.lattice.steps or 0, dim)) for axis in range(dim)]
+
+    @property
+    def steps(self) -> int:
+        return sum(self.doublings)
+
+    @property
+    def schedule(self) -> Schedule:
+        """With `order: auto`, the point reorders it from the tensor's spectra."""
+        order, dim, doublings = self.lattice.order, self.model.dim, self.doublings
+        in_turn = tuple(n % dim for n in range(self.steps))
+        unequal = self.lattice.size is not None and len(set(doublings)) > 1
+        if isinstance(order, list):
+            return Schedule(dim, tuple(order), closes=unequal or tuple(order) != in_turn)
+        if unequal or order == "auto":
+            return Schedule(dim, in_rounds(doublings), closes=True)
+        return Schedule(dim, in_turn, closes=False)
+
+    def _check_order(self) -> None:
+        order, dim = self.lattice.order, self.model.dim
+        if not isinstance(order, list):
+            return
+        if not set(order) <= set(range(dim)):
+            raise KeyProblem("lattice.order", f"must hold axes from 0 to {dim - 1}")
+        if self.lattice.steps not in (None, len(order)):
+            raise KeyProblem("lattice.order", f"has {len(order)} steps, not {self.lattice.steps}")
+        if (given := [order.count(axis) for axis in range(dim)]) != self.doublings:
+            wanted = f"lattice.size needs {self.doublings}"
+            raise KeyProblem("lattice.order", f"doubles the axes {given} times, but {wanted}")
 
     @model_validator(mode="after")
     def _fits_together(self) -> "Job":
@@ -205,20 +248,23 @@ class Job(Section):
             raise KeyProblem("method.name", f"{name} has no {dim}D form; these have one: {able}")
         if isinstance(size, list) and len(size) != dim:
             raise KeyProblem("lattice.size", f"has {len(size)} lengths for {dim} axes")
-        if method.square_only and self.schedule.count(0) != self.schedule.count(1):
+        self._check_order()
+        if Can.DOUBLE_ANY_AXIS not in method.can and (self.schedule.closes or self.steps % 2):
+            if self.lattice.order not in (None, "short_first"):
+                raise KeyProblem("lattice.order", f"cannot be chosen for {name}; use atrg or hotrg")
             key = "lattice.steps" if size is None else "lattice.size"
             raise KeyProblem(key, f"must give a square lattice for {name}; atrg and hotrg take any")
-        if self.compute.layout == "paper" and not method.anisotropic:
+        if self.compute.layout == "paper" and Can.USE_PAPER_LAYOUT not in method.can:
             raise KeyProblem("compute.layout", f"paper is for triad and atrg, not for {name}")
         self._check_observables()
         return self
 
     def _check_observables(self) -> None:
         name = self.method.name
-        able = ", ".join(n for n, m in METHODS.items() if m.has_impurities)
-        if self.estimator == "impurity" and not METHODS[name].has_impurities:
+        able = ", ".join(n for n, m in METHODS.items() if (Can.CARRY_IMPURITIES in m.can))
+        if self.estimator == "impurity" and Can.CARRY_IMPURITIES not in METHODS[name].can:
             raise KeyProblem("estimator", f"{name} has no impurities; these have: {able}")
-        default = "impurity" if METHODS[name].has_impurities else "derivative"
+        default = "impurity" if (Can.CARRY_IMPURITIES in METHODS[name].can) else "derivative"
         object.__setattr__(self, "estimator", self.estimator or default)
         if not self.observables:
             return

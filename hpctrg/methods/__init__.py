@@ -4,10 +4,11 @@ Legs of a site are T[i1..id, j1..jd], where i_nu joins j_nu of the next site. A 
 site, which keeps i1, with a lower site, which keeps j1, and then rotates the axes to (2..d, 1).
 """
 
-from hpctrg.methods import atrg, hotrg, mdtrg, trg, triad, triad_mdtrg, triad_trg
-from hpctrg.methods.method import Method
+from hpctrg.methods import atrg, hotrg, mdtrg, powers, trg, triad, triad_mdtrg, triad_trg
+from hpctrg.methods.method import Scheme
+from hpctrg.methods.sites import WholeSite
 
-METHODS: dict[str, Method] = {
+METHODS: dict[str, Scheme] = {
     "triad": triad.METHOD,
     "atrg": atrg.METHOD,
     "hotrg": hotrg.METHOD,
@@ -16,3 +17,19 @@ METHODS: dict[str, Method] = {
     "mdtrg": mdtrg.METHOD,
     "triad_mdtrg": triad_mdtrg.METHOD,
 }
+
+
+def method_for(name: str, open_axes: int) -> Scheme:
+    """The named method, or the one that takes its place on so few axes."""
+    method = METHODS[name]
+    if open_axes == 1:
+        return powers.OF_WHOLE if method.form is WholeSite else powers.OF_HALVES
+    if open_axes < min(method.dims) and method.successor:
+        return method_for(method.successor, open_axes)
+    return method
+
+
+def revision_of(name: str) -> int:
+    """It also rises with the revision of the method that takes over."""
+    method = METHODS[name]
+    return method.revision + (revision_of(method.successor) - 1 if method.successor else 0)

@@ -13,12 +13,13 @@ conjugate of the upper, and lists of blocks have one entry.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Generic, TypeVar
 
-from hpctrg.methods.method import PURE, Cells, StepSettings
+from hpctrg.methods.method import PURE, Cells
+from hpctrg.methods.settings import StepSettings
 from hpctrg.methods.sites import CanonicalSite
 from hpctrg.methods.stages.bond_swap import SwapFactor, bond_swap
-from hpctrg.methods.stages.canonical_form import canonical_form
 from hpctrg.methods.stages.squeezers import find_squeezers
 from hpctrg.tensors import Diagonal, Tensor
 
@@ -26,17 +27,24 @@ from hpctrg.tensors import Diagonal, Tensor
 Swapped = tuple[Tensor, Tensor, SwapFactor]
 
 
-class Scheme(NamedTuple):
+#: How a scheme holds one block.
+B = TypeVar("B", bound=tuple[Tensor, ...])
+
+
+@dataclass(frozen=True)
+class BlockStages(Generic[B]):
     #: The blocks of a cell, given the blocks of the pure cell unless it is the pure cell.
-    form: Callable[[list[Swapped], list[Any] | None, StepSettings], list[Any]]
+    form: Callable[[list[Swapped], list[B] | None, StepSettings], list[B]]
     #: For each block of the pure cell, the roots of its pair Gram matrices.
-    roots: Callable[[list[Any], Diagonal, StepSettings], list[list[Tensor]]]
+    roots: Callable[[list[B], Diagonal, StepSettings], list[list[Tensor]]]
     contract: Callable[..., Tensor]
 
 
-def merge(scheme: Scheme, cells: Cells, step: StepSettings) -> dict[str, CanonicalSite]:
+def merge(
+    scheme: BlockStages[B], cells: Cells[CanonicalSite], step: StepSettings
+) -> dict[str, CanonicalSite]:
     layout, signs = step.layout, cells[PURE][0].signs
-    blocks: dict[str, list[Any]] = {}
+    blocks: dict[str, list[B]] = {}
     sigma: dict[str, Diagonal] = {}
     for name in list(cells):
         swapped, sigma[name] = _swap(*cells.pop(name), name, step)
@@ -52,7 +60,9 @@ def merge(scheme: Scheme, cells: Cells, step: StepSettings) -> dict[str, Canonic
     sites = {}
     for name in list(blocks):
         halves = _contract(scheme, blocks.pop(name), (squeezers.m, squeezers.n), step)
-        site = canonical(halves, sigma[name].inverse(), (signs[0], *squeezers.signs), step)
+        site = CanonicalSite.of_halves(
+            halves, sigma[name].inverse(), (signs[0], *squeezers.signs), step
+        )
         sites[name] = site.rotated(step)
     return sites
 
@@ -74,25 +84,13 @@ def _swap(
 
 
 def _contract(
-    scheme: Scheme, blocks: list[Any], squeezers: Sequence[list[Tensor]], step: StepSettings
+    scheme: BlockStages[B], blocks: list[B], squeezers: Sequence[list[Tensor]], step: StepSettings
 ) -> list[Tensor]:
     with step.layout.machine.stage("contraction"):
         return [
             scheme.contract(*step.layout.share_out([*blocks.pop(0), *these]))
             for these in squeezers[: len(blocks)]
         ]
-
-
-def canonical(
-    halves: list[Tensor], weight: Diagonal, signs: tuple[Diagonal, ...], step: StepSettings
-) -> CanonicalSite:
-    """The site in canonical form, from its two halves (or one) and the weight between them."""
-    (((u, *v), s),) = step.layout.run("canonical form", canonical_form, [(halves, weight)])
-    return CanonicalSite(s, u, signs, v[0] if v else None)
-
-
-def start(site: CanonicalSite, step: StepSettings) -> CanonicalSite:
-    return site
 
 
 def inner_line(step: StepSettings) -> int:

@@ -3,8 +3,10 @@
 from functools import partial
 
 from hpctrg.methods import anisotropic
-from hpctrg.methods.anisotropic import Scheme, Swapped
-from hpctrg.methods.method import Method, StepSettings
+from hpctrg.methods.anisotropic import BlockStages, Swapped
+from hpctrg.methods.method import Can, Method
+from hpctrg.methods.settings import StepSettings
+from hpctrg.methods.sites import CanonicalSite
 from hpctrg.methods.stages.bond_swap import SwapFactor
 from hpctrg.methods.stages.contraction import contract_block
 from hpctrg.methods.stages.squeezers import block_roots
@@ -32,10 +34,13 @@ def _roots(blocks: list[Block], sigma: Diagonal, step: StepSettings) -> list[lis
 
 METHOD = Method(
     dims=(2, 3, 4),
-    start=anisotropic.start,
-    merge=partial(anisotropic.merge, Scheme(_form, _roots, contract_block)),
+    form=CanonicalSite,
+    merge=partial(anisotropic.merge, BlockStages(_form, _roots, contract_block)),
     inner_line=anisotropic.inner_line,
     keys=("r_bond", "eta", "q"),
-    has_impurities=True,
-    anisotropic=True,
+    can=Can.DOUBLE_ANY_AXIS
+    | Can.CARRY_IMPURITIES
+    | Can.USE_MIRROR
+    | Can.USE_PAPER_LAYOUT
+    | Can.SLICE_SITES,
 )

@@ -11,10 +11,10 @@
 Each rank makes a slice along i. In tiles of k, no intermediate is larger than a few sites.
 """
 
-import sys
 from functools import partial
 
-from hpctrg.methods.method import PURE, Cells, Method, StepSettings
+from hpctrg.methods.method import PURE, Can, Cells, Method
+from hpctrg.methods.settings import StepSettings
 from hpctrg.methods.sites import WholeSite
 from hpctrg.methods.stages.cell_squeezers import cell_squeezers
 from hpctrg.methods.stages.squeezers import leg_gram
@@ -27,7 +27,7 @@ _MERGE = {
 }
 
 
-def merge(cells: Cells, step: StepSettings) -> dict[str, WholeSite]:
+def merge(cells: Cells[WholeSite], step: StepSettings) -> dict[str, WholeSite]:
     dim = cells[PURE][0].t.ndim // 2
     squeezers = cell_squeezers(partial(leg_gram, cells[PURE][0].t), dim, step)
     formula, tile = _MERGE[dim]
@@ -49,8 +49,7 @@ def merge(cells: Cells, step: StepSettings) -> dict[str, WholeSite]:
 
 METHOD = Method(
     dims=(2, 3, 4),
-    start=WholeSite.of,
+    form=WholeSite,
     merge=merge,
-    inner_line=lambda step: sys.maxsize,
-    has_impurities=True,
+    can=Can.DOUBLE_ANY_AXIS | Can.CARRY_IMPURITIES,
 )

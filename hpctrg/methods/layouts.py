@@ -4,7 +4,7 @@ import io
 import pickle
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import TypeVar, cast
 
 from hpctrg.platform.machine import Machine
 from hpctrg.tensors import Tensor
@@ -22,7 +22,7 @@ class Layout:
         self.home = machine
 
     def run(
-        self, stage: str, function: Callable[..., T], calls: Sequence[Sequence[Any]]
+        self, stage: str, function: Callable[..., T], calls: Sequence[Sequence[object]]
     ) -> list[T]:
         """function(*call) for each call: one for the cell, or one for each of its blocks."""
         with self.machine.stage(stage):
@@ -41,7 +41,7 @@ class PaperLayout(Layout):
         self.home = machine.held_by(0)
 
     def run(
-        self, stage: str, function: Callable[..., T], calls: Sequence[Sequence[Any]]
+        self, stage: str, function: Callable[..., T], calls: Sequence[Sequence[object]]
     ) -> list[T]:
         ranks = self.machine.ranks
         with self.machine.stage(stage):
@@ -49,16 +49,13 @@ class PaperLayout(Layout):
             count = ranks.size if self.machine.arrays.has_values else 1
             owners = [n % count for n in range(len(calls))]
             delivered = [self._deliver(call, n) for call, n in zip(calls, owners, strict=True)]
-            results = [
-                function(*call) if owner == ranks.rank else None
-                for call, owner in zip(delivered, owners, strict=True)
-            ]
+            results = [None if call is None else function(*call) for call in delivered]
             return [self._publish(found, n) for found, n in zip(results, owners, strict=True)]
 
     def share_out(self, block: Sequence[Tensor]) -> list[Tensor]:
         return [block[0].sliced(0, self.machine), *(t.whole(self.machine) for t in block[1:])]
 
-    def _deliver(self, value: Any, owner: int) -> Any:
+    def _deliver(self, value: T, owner: int) -> T | None:
         """Move the tensors in `value` to one rank, where they no longer know of the others."""
         outline, tensors = _take_apart(value)
         held = self.machine.held_by(owner)
@@ -66,9 +63,9 @@ class PaperLayout(Layout):
         if owner != self.machine.ranks.rank:
             return None
         alone = self.machine.alone()
-        return _put_together(outline, [replace(t, machine=alone, cut=None) for t in moved])
+        return cast(T, _put_together(outline, [replace(t, machine=alone, cut=None) for t in moved]))
 
-    def _publish(self, value: Any, owner: int) -> Any:
+    def _publish(self, value: T | None, owner: int) -> T:
         """One rank's result on all ranks, except for its tensors' elements, which stay."""
         ranks, held = self.machine.ranks, self.machine.held_by(owner)
         outline, tensors = _take_apart(value)
@@ -82,13 +79,13 @@ class PaperLayout(Layout):
                 local = (legs[order[0]].part(()), *(legs[axis] for axis in order[1:]))
                 data = Blocks.new(held.arrays, local, charge, dtype, 1)
             published.append(Tensor(held, legs, data, order, order[0] if ranks.size > 1 else None))
-        return _put_together(outline, published)
+        return cast(T, _put_together(outline, published))
 
 
 class _Pickler(pickle.Pickler):
     tensors: list[Tensor]
 
-    def persistent_id(self, item: Any) -> int | None:
+    def persistent_id(self, item: object) -> int | None:
         if not isinstance(item, Tensor):
             return None
         if item not in self.tensors:
@@ -96,7 +93,7 @@ class _Pickler(pickle.Pickler):
         return self.tensors.index(item)
 
 
-def _take_apart(value: Any) -> tuple[bytes, list[Tensor]]:
+def _take_apart(value: object) -> tuple[bytes, list[Tensor]]:
     """`value` without its tensors, and the tensors, each once."""
     buffer = io.BytesIO()
     pickler = _Pickler(buffer)
@@ -112,7 +109,7 @@ class _Unpickler(pickle.Unpickler):
         return self.tensors[number]
 
 
-def _put_together(outline: bytes, tensors: Sequence[Tensor]) -> Any:
+def _put_together(outline: bytes, tensors: Sequence[Tensor]) -> object:
     unpickler = _Unpickler(io.BytesIO(outline))
     unpickler.tensors = tensors
     return unpickler.load()

@@ -16,14 +16,15 @@ The new site is never formed: an iterative SVD passes its vectors through this n
 formulas are this project's reconstruction of the method, and the squeezers are oblique.
 """
 
-from hpctrg.methods import anisotropic
-from hpctrg.methods.method import PURE, Cells, Method, StepSettings
+from hpctrg.methods.method import PURE, Cells, Method
+from hpctrg.methods.settings import StepSettings
 from hpctrg.methods.sites import CanonicalSite
 from hpctrg.methods.stages.cell_squeezers import cell_squeezers, halves_gram
 from hpctrg.tensors import Diagonal, Tensor
 from hpctrg.tensors.implicit import split_chain
 
 _CELL = {
+    2: "PpK,jPb,mpa,mxb,iua,uxk->ik|jK",  # once an axis is closed
     3: "PpK,QqL,jPQb,mpqa,mxyb,iuva,uxk,vyl->ikl|jKL",
     4: "PpK,QqL,RrN,jPQRb,mpqra,mxyzb,iuvwa,uxk,vyl,wzn->ikln|jKLN",
 }
@@ -40,7 +41,7 @@ def new_site(formula: str, factors: list[Tensor], step: StepSettings) -> dict[st
     return {PURE: CanonicalSite(s, u, signs, v).rotated(step)}
 
 
-def merge(cells: Cells, step: StepSettings) -> dict[str, CanonicalSite]:
+def merge(cells: Cells[CanonicalSite], step: StepSettings) -> dict[str, CanonicalSite]:
     site = cells.pop(PURE)[0]
     dim, u, v = len(site.signs), site.u, site.backward
     m, n, *_ = cell_squeezers(halves_gram(site), dim, step)
@@ -53,7 +54,7 @@ def inner_line(step: StepSettings) -> int:
 
 METHOD = Method(
     dims=(3, 4),
-    start=anisotropic.start,
+    form=CanonicalSite,
     merge=merge,
     inner_line=inner_line,
     keys=("r", "eta", "q"),

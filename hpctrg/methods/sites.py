@@ -3,11 +3,13 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, fields, replace
-from typing import Any
 
 import numpy as np
 
-from hpctrg.methods.method import StepSettings
+from hpctrg.methods.settings import StepSettings
+from hpctrg.methods.stages.canonical_form import canonical_form
+from hpctrg.methods.stages.closing import close_axis
+from hpctrg.methods.stages.squeezers import leg_gram
 from hpctrg.tensors import Diagonal, Hints, Tensor, contract, gram
 from hpctrg.tensors.decompositions import split_all
 
@@ -18,6 +20,18 @@ Part = Tensor | Diagonal
 class Site(ABC):
     #: The spectrum of the last truncation that made this site.
     s: Diagonal
+
+    @classmethod
+    @abstractmethod
+    def of(cls, site: "CanonicalSite", step: StepSettings) -> "Site":
+        """A first tensor in this form."""
+
+    @abstractmethod
+    def closed(self, axis: int, step: StepSettings) -> "Site":
+        """With the two legs of one axis traced. The other axes keep their order."""
+
+    def canonical(self, step: StepSettings) -> "CanonicalSite":
+        raise NotImplementedError(f"{type(self).__name__} is not held as halves")
 
     @abstractmethod
     def normalized(self) -> tuple["Site", float]:
@@ -47,11 +61,12 @@ class Site(ABC):
 
     @classmethod
     def from_parts(cls, parts: dict[str, Part]) -> "Site":
-        arguments: dict[str, Any] = {}
-        for name, part in sorted(parts.items()):
-            group, dot, _ = name.partition(".")
-            arguments[group] = (*arguments.get(group, ()), part) if dot else part
-        return cls(**arguments)
+        groups: dict[str, tuple[Part, ...]] = {}
+        for name in sorted(name for name in parts if "." in name):
+            group = name.partition(".")[0]
+            groups[group] = (*groups.get(group, ()), parts[name])
+        single = {name: part for name, part in parts.items() if "." not in name}
+        return cls(**single, **groups)  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True)
@@ -65,6 +80,43 @@ class CanonicalSite(Site):
     u: Tensor
     signs: tuple[Diagonal, ...]
     v: Tensor | None = None
+
+    @classmethod
+    def of(cls, site: "CanonicalSite", step: StepSettings) -> "CanonicalSite":
+        return site
+
+    @classmethod
+    def of_halves(
+        cls, halves: list[Tensor], weight: Diagonal, signs: tuple[Diagonal, ...], step: StepSettings
+    ) -> "CanonicalSite":
+        """From any two halves, or one if mirrored, and the weight between them."""
+        (((u, *v), s),) = step.layout.run("canonical form", canonical_form, [(halves, weight)])
+        return cls(s, u, signs, v[0] if v else None)
+
+    def canonical(self, step: StepSettings) -> "CanonicalSite":
+        return self
+
+    def sliced_last(self) -> "CanonicalSite":
+        return replace(self, u=self.u.sliced(-2), v=self.v and self.v.sliced(-2))
+
+    def closed(self, axis: int, step: StepSettings) -> "CanonicalSite":
+        rest = [n for n in range(len(self.signs)) if n != axis]
+        halves = [t.transpose(*rest, axis, len(self.signs)) for t in (self.u, self.v) if t]
+        keep = max(step.r_bond * step.bond_dim, self.s.leg.dim)
+        call = (halves, self.signs[axis], self.s, keep)
+        (((u, *v), s, discarded),) = step.layout.run("closing", close_axis, [call])
+        step.report("closing", discarded)
+        return CanonicalSite(s, u, tuple(self.signs[n] for n in rest), v[0] if v else None)
+
+    def bond_strengths(self) -> list[float]:
+        """For each axis, the second singular value across a bond over the first."""
+        found = []
+        for axis, signs in enumerate(self.signs):
+            f, b = (leg_gram(t, axis, weight=self.s).to_array() for t in (self.u, self.backward))
+            squares = np.linalg.eigvals(f.T * signs.values @ b * signs.values)
+            first, second, *_ = (*-np.sort(-abs(squares)), 0.0)
+            found.append(float((second / first) ** 0.5) if first else 0.0)
+        return self.u.machine.ranks.announce(found)
 
     @property
     def backward(self) -> Tensor:
@@ -119,6 +171,16 @@ class WholeSite(Site):
         )
         return cls(site.s, t)
 
+    def closed(self, axis: int, step: StepSettings) -> "WholeSite":
+        dim, leg = self.t.ndim // 2, self.t.legs[axis]
+        legs = "iuvw"[:dim] + "jxyz"[:dim]
+        pair = legs[axis] + legs[dim + axis]
+        rest = "".join(c for c in legs if c not in pair)
+        with step.layout.machine.stage("closing"):
+            delta = Tensor.from_array(self.t.machine, np.eye(leg.dim), (leg.dual, leg))
+            t = contract(f"{legs},{pair}->{rest}", self.t, delta, hints=Hints(tile=rest[:2]))
+        return WholeSite(self.s, t)
+
     def normalized(self) -> tuple["WholeSite", float]:
         norm = frobenius_norm(self.t)
         return WholeSite(self.s, self.t.times(1 / (norm or 1))), _log(norm)
@@ -131,6 +193,8 @@ class WholeSite(Site):
     def transfer(self) -> np.ndarray:
         t, closed = self.t, self.t.ndim // 2 - 1
         i, j = "uvw"[:closed], "xyz"[:closed]
+        if not closed:
+            return t.to_array()
         deltas = [
             Tensor.from_array(t.machine, np.eye(leg.dim), (leg.dual, leg))
             for leg in t.legs[:closed]
@@ -163,6 +227,17 @@ class ChainSite(Site):
         step.report("triad", *(split.discarded for split in splits))
         (a, b), (e, c) = (split.balanced() for split in splits)
         return cls(s, a, b.transpose(2, 0, 1), c.transpose(1, 0, 2), e.transpose(2, 0, 1))
+
+    def canonical(self, step: StepSettings) -> CanonicalSite:
+        with step.layout.machine.stage("closing"):
+            forward = contract("uva,aib->iuvb", self.a, self.b)
+            backward = contract("bjc,cxy->jxyb", self.c, self.e)
+        signs = tuple(Diagonal.ones(leg) for leg in forward.legs[:-1])
+        weight = Diagonal.ones(forward.legs[-1])
+        return CanonicalSite.of_halves([forward, backward], weight, signs, step)
+
+    def closed(self, axis: int, step: StepSettings) -> CanonicalSite:
+        return self.canonical(step).closed(axis, step)
 
     def normalized(self) -> tuple["ChainSite", float]:
         tensors = (self.a, self.b, self.c, self.e)

@@ -7,15 +7,14 @@ p -[ S2 ]- y -[ S3 ]- q
 Q -[ S4 ]- w -[ S1 ]- P
 """
 
-import sys
-
-from hpctrg.methods.method import PURE, Cells, Method, StepSettings
+from hpctrg.methods.method import PURE, Can, Cells, Method
+from hpctrg.methods.settings import StepSettings
 from hpctrg.methods.sites import WholeSite, frobenius_norm
 from hpctrg.tensors import Hints, contract
 from hpctrg.tensors.implicit import split_chain
 
 
-def merge(cells: Cells, step: StepSettings) -> dict[str, WholeSite]:
+def merge(cells: Cells[WholeSite], step: StepSettings) -> dict[str, WholeSite]:
     machine = step.layout.machine
     with machine.stage("splitting"):
         t = cells.pop(PURE)[0].t.whole()
@@ -40,8 +39,7 @@ def merge(cells: Cells, step: StepSettings) -> dict[str, WholeSite]:
 
 METHOD = Method(
     dims=(2,),
-    start=WholeSite.of,
+    form=WholeSite,
     merge=merge,
-    inner_line=lambda step: sys.maxsize,
-    square_only=True,
+    can=Can.NOTHING,
 )

@@ -7,8 +7,9 @@ as ATRG.
 from dataclasses import replace
 
 from hpctrg.methods import anisotropic, atrg
-from hpctrg.methods.anisotropic import Scheme, Swapped
-from hpctrg.methods.method import PURE, Cells, StepSettings
+from hpctrg.methods.anisotropic import BlockStages, Swapped
+from hpctrg.methods.method import PURE, Cells
+from hpctrg.methods.settings import StepSettings
 from hpctrg.methods.sites import CanonicalSite
 from hpctrg.methods.stages.contraction import contract_triad
 from hpctrg.methods.stages.squeezers import triad_gram, triad_roots
@@ -36,10 +37,10 @@ def _roots(blocks: list[Triad], sigma: Diagonal, step: StepSettings) -> list[lis
     return step.layout.run("squeezers", triad_roots, calls)
 
 
-def merge(cells: Cells, step: StepSettings) -> dict[str, CanonicalSite]:
+def merge(cells: Cells[CanonicalSite], step: StepSettings) -> dict[str, CanonicalSite]:
     if len(cells[PURE][0].signs) < 4:
         return atrg.METHOD.merge(cells, step)
-    return anisotropic.merge(Scheme(_form, _roots, contract_triad), cells, step)
+    return anisotropic.merge(BlockStages(_form, _roots, contract_triad), cells, step)
 
 
 METHOD = replace(atrg.METHOD, merge=merge, keys=("r", *atrg.METHOD.keys), default_r=7)

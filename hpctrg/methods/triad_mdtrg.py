@@ -19,7 +19,8 @@ joins those isometries with the squeezers. The index formulas are this project's
 from dataclasses import replace
 
 from hpctrg.methods import mdtrg
-from hpctrg.methods.method import PURE, Cells, StepSettings
+from hpctrg.methods.method import PURE, Cells
+from hpctrg.methods.settings import StepSettings
 from hpctrg.methods.sites import CanonicalSite
 from hpctrg.methods.stages.cell_squeezers import cell_squeezers, halves_gram
 from hpctrg.methods.stages.squeezers import leg_gram
@@ -67,7 +68,7 @@ def _joined(outer: list[Tensor], inner: list[Tensor], m: list[Tensor]) -> Tensor
     )
 
 
-def merge(cells: Cells, step: StepSettings) -> dict[str, CanonicalSite]:
+def merge(cells: Cells[CanonicalSite], step: StepSettings) -> dict[str, CanonicalSite]:
     site = cells.pop(PURE)[0]
     dim, u, v = len(site.signs), site.u, site.backward
     m, n, *_ = cell_squeezers(halves_gram(site), dim, step)
@@ -84,4 +85,4 @@ def merge(cells: Cells, step: StepSettings) -> dict[str, CanonicalSite]:
     return mdtrg.new_site(formula, [backward, h, p, f, e, forward], step)
 
 
-METHOD = replace(mdtrg.METHOD, merge=merge)
+METHOD = replace(mdtrg.METHOD, merge=merge, successor="mdtrg")

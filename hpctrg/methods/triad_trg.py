@@ -8,7 +8,8 @@ Isometries merge (u, x) to k, (v, y) to l, (p, P) to K and (q, Q) to L. Three SV
 chain off the cell, from its far end.
 """
 
-from hpctrg.methods.method import PURE, Cells, Method, StepSettings
+from hpctrg.methods.method import PURE, Cells, Method
+from hpctrg.methods.settings import StepSettings
 from hpctrg.methods.sites import ChainSite
 from hpctrg.tensors import Hints, Tensor, contract, gram
 from hpctrg.tensors.decompositions import leading_states, roots, split_all
@@ -31,7 +32,7 @@ def _isometries(site: ChainSite, step: StepSettings) -> list[Tensor]:
     return [states.u for states in found]
 
 
-def merge(cells: Cells, step: StepSettings) -> dict[str, ChainSite]:
+def merge(cells: Cells[ChainSite], step: StepSettings) -> dict[str, ChainSite]:
     site, machine = cells.pop(PURE)[0], step.layout.machine
     a, b, c, e = site.a, site.b, site.c, site.e
     with machine.stage("squeezers"):
@@ -54,4 +55,6 @@ def merge(cells: Cells, step: StepSettings) -> dict[str, ChainSite]:
         return {PURE: ChainSite(centre.s, near.u.whole(), b, c.transpose(2, 0, 1), e)}
 
 
-METHOD = Method(dims=(3,), start=ChainSite.of, merge=merge, inner_line=lambda step: step.bond_dim)
+METHOD = Method(
+    dims=(3,), form=ChainSite, merge=merge, inner_line=lambda step: step.bond_dim, successor="atrg"
+)

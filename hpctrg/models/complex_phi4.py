@@ -22,6 +22,8 @@ LARGEST_CURRENT = 200
 
 
 class ComplexPhi4(Model):
+    transition_parameter = "mu"
+
     mass2: Real
     coupling: Annotated[Real, Field(ge=0)] = 0.0
     mu: Annotated[Real, Field(ge=-10, le=10)] = 0.0
@@ -41,9 +43,9 @@ class ComplexPhi4(Model):
         return self
 
     def site(self) -> FactoredSite:
-        return self.impurity("")
+        return self.operator(None)
 
-    def impurity(self, name: str) -> FactoredSite:
+    def operator(self, name: str | None) -> FactoredSite:
         from scipy.special import ive
 
         end = reach(0, self.gap, self.coupling)

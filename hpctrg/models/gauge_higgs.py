@@ -23,6 +23,8 @@ MOST_STATES = {2: 48, 3: 12, 4: 4}
 
 
 class GaugeHiggs(Model):
+    transition_parameter = "beta"
+
     states: Annotated[Whole, Field(ge=2)]
     beta: Real
     eta: Real = 0.0
@@ -35,7 +37,7 @@ class GaugeHiggs(Model):
         return self
 
     def site(self) -> FactoredSite:
-        return self.impurity("")
+        return self.operator(None)
 
     def _tuples(self, length: int) -> np.ndarray:
         return np.array(list(itertools.product(range(self.states), repeat=length)))
@@ -45,7 +47,7 @@ class GaugeHiggs(Model):
         mean = np.fft.ifft(factor * np.exp(exponent - exponent.real.max())).real
         return np.where(abs(mean) > 1e-15 * abs(mean).max(), mean, 0)
 
-    def impurity(self, name: str) -> FactoredSite:
+    def operator(self, name: str | None) -> FactoredSite:
         size, axes = self.states, range(self.dim)
         u = np.exp(2j * np.pi * np.arange(size) / size)
         # Without the Higgs term, multiplying all links by one element of Z_N is a symmetry.

@@ -1,4 +1,4 @@
-"""The Ising model: H = -sum s s' - h sum s."""
+"""The Ising model: H = -sum J_nu s s' - h sum s."""
 
 import numpy as np
 
@@ -9,25 +9,29 @@ from hpctrg.models.model import Insertion, SpinModel
 
 class Ising(SpinModel):
     def site(self) -> FactoredSite:
-        return self.impurity("")
+        return self.operator(None)
 
-    def impurity(self, name: str) -> FactoredSite:
-        """exp(beta s s') = cosh(beta) + s s' sinh(beta), with exp(beta) taken out of each bond."""
-        odd = -np.expm1(-2 * self.b) / 2
-        c, s = np.sqrt([1 - odd, odd])
-        log_scale = self.b * (self.dim + abs(self.field))
+    def operator(self, name: str | None) -> FactoredSite:
+        """exp(K s s') = cosh(K) + s s' sinh(K) with K = beta J, less exp(|K|) on each bond."""
+        k = self.b * np.array(self.couplings)
+        odd = -np.expm1(-2 * abs(k)) / 2
+        roots = np.sqrt([1 - odd, odd]).T
+        signs = [np.array([1, -1 if own < 0 else 1]) for own in k]
+        log_scale = float(abs(k).sum()) + self.b * abs(self.field)
         if not self.field:
-            legs, charge = [np.array([[c, s]])] * self.dim, int(name == "spin")
+            legs, charge = [root[None] for root in roots], int(name == "spin")
             return product_site(
-                np.array([2.0]), legs, (0, 1), 2, log_scale=log_scale, charge=charge
+                np.array([2.0]), legs, (0, 1), 2, log_scale=log_scale, charge=charge, signs=signs
             )
         spins = np.array([1.0, -1.0])
         weights = np.exp(self.b * (self.field * spins - abs(self.field)))
-        legs = [np.array([[c, s], [c, -s]])] * self.dim
-        return product_site(weights, legs, log_scale=log_scale, insertion=spins if name else None)
+        legs = [np.array([[c, s], [c, -s]]) for c, s in roots]
+        return product_site(
+            weights, legs, log_scale=log_scale, insertion=spins if name else None, signs=signs
+        )
 
     def insertions(self) -> dict[str, list[Insertion]]:
-        bonds = Insertion(-1.0, "spin", "spin")
+        bonds = Insertion(-1.0, "spin", "spin", by_axis=self.couplings)
         if not self.field or not self.b:
             return {"internal_energy": [bonds], "magnetization": []}
         return {

@@ -2,13 +2,13 @@
 
 import hashlib
 import math
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any, ClassVar, NamedTuple
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from hpctrg.first_tensor.factors import FactoredSite
 from hpctrg.first_tensor.site_tensor import SiteTensor
-from hpctrg.values import KeyProblem, Name, Real, Section, Whole
+from hpctrg.values import KeyProblem, Name, Real, Section, Whole, as_list, as_real
 
 Dimension = Annotated[Whole, Field(ge=2, le=4)]
 
@@ -24,6 +24,8 @@ class Insertion(NamedTuple):
     first: str | None = None
     second: str | None = None
     both: str | None = None
+    #: A further factor for the bond along each axis.
+    by_axis: tuple[float, ...] | None = None
 
 
 class Response(NamedTuple):
@@ -39,6 +41,11 @@ class Response(NamedTuple):
 
 class Model(Section):
     """A lattice model. Its fields are its job keys. Subclass it and write `site`."""
+
+    #: Raise it when the numbers change, so that stored results are computed again.
+    numbers_revision: ClassVar[int] = 1
+    #: The key that `tc` varies unless it is told another.
+    transition_parameter: ClassVar[str | None] = None
 
     name: Name = "user"
     dim: Dimension
@@ -65,7 +72,7 @@ class Model(Section):
     def insertions(self) -> dict[str, list[Insertion]]:
         return {name: [Insertion(1.0, name)] for name in self.impurities()}
 
-    def impurity(self, name: str) -> SiteTensor | FactoredSite:
+    def operator(self, name: str) -> SiteTensor | FactoredSite:
         return self.impurities()[name]
 
     def responses(self) -> dict[str, Response]:
@@ -95,9 +102,19 @@ class Model(Section):
         return identity
 
 
+def _couplings(value: Any) -> float | list[float]:
+    found = [as_real(item) for item in as_list(value)]
+    if not all(abs(item) <= 1e100 for item in found):
+        raise ValueError("must lie between -1e100 and 1e100")
+    return found if isinstance(value, (list, tuple)) else found[0]
+
+
 class SpinModel(Model):
     """A model with a temperature and a field."""
 
+    transition_parameter = "temperature"
+
+    coupling: Annotated[float | list[float], BeforeValidator(_couplings)] | None = None
     temperature: Annotated[Real, Field(ge=1e-100)] | None = None
     beta: Annotated[Real, Field(ge=0, le=1e100)] | None = None
     field: Annotated[Real, Field(ge=-1e100, le=1e100)] = 0.0
@@ -108,7 +125,22 @@ class SpinModel(Model):
             raise KeyProblem("beta", "is given together with temperature; keep one of them")
         if self.temperature is None and self.beta is None:
             raise KeyProblem("temperature", "is missing; give it, or beta")
+        if len(self.couplings) != self.dim:
+            raise KeyProblem("coupling", f"has {len(self.couplings)} values for {self.dim} axes")
         return self
+
+    @property
+    def couplings(self) -> tuple[float, ...]:
+        """J along each axis."""
+        if isinstance(self.coupling, list):
+            return tuple(self.coupling)
+        return (1.0 if self.coupling is None else self.coupling,) * self.dim
+
+    def identity(self) -> dict[str, Any]:
+        found = super().identity()
+        if set(self.couplings) == {1.0}:
+            found.pop("coupling", None)
+        return found
 
     @property
     def b(self) -> float:
@@ -127,7 +159,10 @@ class SpinModel(Model):
         return -log_z / self.b if self.b else -math.inf
 
     def responses(self) -> dict[str, Response]:
-        in_beta, t = 1e-3 * max(self.b, 0.05), 1 / self.b if self.b else 0.0
+        in_beta, t = (
+            1e-3 * max(self.b, 0.05 / (max(map(abs, self.couplings)) or 1)),
+            1 / self.b if self.b else 0.0,
+        )
         in_field = 3e-4 * (t or 1)
         return {
             "internal_energy": Response("beta", 1, -1.0, in_beta, stops_at_zero=True),

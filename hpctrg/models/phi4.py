@@ -13,6 +13,8 @@ from hpctrg.values import KeyProblem, Real
 
 
 class Phi4(Model):
+    transition_parameter = "mass2"
+
     mass2: Real
     coupling: Annotated[Real, Field(ge=0)] = 0.0
     field: Real = 0.0
@@ -25,9 +27,9 @@ class Phi4(Model):
         return self
 
     def site(self) -> FactoredSite:
-        return self.impurity("")
+        return self.operator(None)
 
-    def impurity(self, name: str) -> FactoredSite:
+    def operator(self, name: str | None) -> FactoredSite:
         """The impurity "n" is f^n."""
         end = reach(-self.field, self.mass2 / 2, self.coupling / 4)
         curvature = 2 * self.dim + max(0, self.mass2 + 3 * self.coupling * end**2)

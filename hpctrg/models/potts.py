@@ -1,4 +1,4 @@
-"""The Potts model: H = -sum delta(s, s') - h sum delta(s, 0)."""
+"""The Potts model: H = -sum J_nu delta(s, s') - h sum delta(s, 0)."""
 
 from typing import Annotated
 
@@ -19,34 +19,40 @@ class Potts(SpinModel):
         return self.states - (self.field < 0)
 
     def site(self) -> FactoredSite:
-        return self.impurity("")
+        return self.operator(None)
 
-    def impurity(self, name: str) -> FactoredSite:
-        """The bond weight over exp(beta) is diagonal in the Fourier basis of the states."""
+    def operator(self, name: str | None) -> FactoredSite:
+        """The bond weight over its largest value is diagonal in the Fourier basis of the states."""
         q = self.states
-        modes = np.full(q, -np.expm1(-self.b) / q)
-        modes[0] += np.exp(-self.b)
-        log_scale = self.b * (self.dim + max(self.field, 0))
+        bonds = self.b * np.array(self.couplings)[:, None]
+        modes = -np.sign(bonds) * np.expm1(-abs(bonds)) / q + np.exp(-bonds.clip(0)) * (
+            np.arange(q) == 0
+        )
+        roots, signs = np.sqrt(abs(modes)), list(np.where(modes < 0, -1, 1))
+        log_scale = float(bonds.clip(0).sum()) + self.b * max(self.field, 0)
         if not self.field:  # the impurity "k" is exp(2 pi i k s / q)
-            legs, weights = [np.sqrt(modes)[None]] * self.dim, np.array([float(q)])
+            legs, weights = [root[None] for root in roots], np.array([float(q)])
             return product_site(
-                weights, legs, range(q), q, log_scale=log_scale, charge=int(name or 0)
+                weights, legs, range(q), q, log_scale=log_scale, charge=int(name or 0), signs=signs
             )
         s = np.arange(q)  # the impurity "k" is delta(s, k)
         angles = 2 * np.pi * np.outer(s, s) / q
-        legs = [(np.cos(angles) + np.sin(angles)) * np.sqrt(modes)] * self.dim
+        legs = [(np.cos(angles) + np.sin(angles)) * root for root in roots]
         weights = np.exp(self.b * (self.field * (s == 0) - max(self.field, 0)))
         insertion = 1.0 * (s == int(name)) if name else None
-        return product_site(weights, legs, log_scale=log_scale, insertion=insertion)
+        return product_site(weights, legs, log_scale=log_scale, insertion=insertion, signs=signs)
 
     def insertions(self) -> dict[str, list[Insertion]]:
         q = self.states
         if not self.field:  # by symmetry, all modes but the constant one have the same mean
-            bonds = [Insertion(-self.dim / q), Insertion((1 - q) / q, "1", "-1")]
+            bonds = [
+                Insertion(-sum(self.couplings) / q),
+                Insertion((1 - q) / q, "1", "-1", by_axis=self.couplings),
+            ]
             return {"internal_energy": bonds, "magnetization": [Insertion(1 / q)]}
         # Only a field against state 0 lets the symmetry among the others break.
         counts = {0: 1, 1: q - 1} if self.field > 0 else dict.fromkeys(range(q), 1)
-        bonds = [Insertion(-n, str(k), str(k), str(k)) for k, n in counts.items()]
+        bonds = [Insertion(-n, str(k), str(k), str(k), self.couplings) for k, n in counts.items()]
         return {
             "internal_energy": [*bonds, Insertion(-self.field, "0")],
             "magnetization": [Insertion(1.0, "0") if self.b else Insertion(1 / q)],

@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpctrg.flow.flow import Impurity, Outcome, Recipe
+from hpctrg.flow.history import Outcome
+from hpctrg.flow.recipe import Impurity, Recipe
 from hpctrg.models.model import Insertion, Model, Response
 
 #: A model's parameter and its shifted value; None for the model as it is.
@@ -38,7 +39,7 @@ class Measurement:
     ) -> None:
         model, self.observables = base.model, observables
         insertions, responses = (model.insertions(), model.responses()) if observables else ({}, {})
-        lengths = [2 ** base.schedule.count(axis) for axis in range(model.dim)]
+        lengths = base.schedule.lengths
         self.sums: dict[str, list[tuple[float, Impurity | None]]] = {}
         self.stencils: dict[str, list[dict[Shift, float]]] = {}
         for name in observables:
@@ -75,13 +76,18 @@ class Measurement:
 
 
 def _terms(term: Insertion, lengths: Sequence[int]) -> list[tuple[float, Impurity | None]]:
-    """Bonds along axes of equal length have the same mean, so the first one stands for all."""
+    """Bonds along axes of equal length and coupling have one mean; the first stands for all."""
     if term.second is None or term.first is None:
         return [(term.factor, Impurity(term.first) if term.first else None)]
     same_site = Impurity(term.both) if term.both else None
+    axes = list(zip(lengths, term.by_axis or [1.0] * len(lengths), strict=True))
     return [
-        (term.factor, Impurity(term.first, term.second, lengths.index(n)) if n > 1 else same_site)
-        for n in lengths
+        (
+            term.factor * j,
+            Impurity(term.first, term.second, axes.index((n, j))) if n > 1 else same_site,
+        )
+        for n, j in axes
+        if j
     ]
 
 

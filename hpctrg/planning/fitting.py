@@ -8,6 +8,7 @@ from dataclasses import replace
 from hpctrg.errors import JobError
 from hpctrg.jobs.point import Point
 from hpctrg.methods import METHODS
+from hpctrg.methods.method import Can
 from hpctrg.planning.planner import Planner, Setup, shapes_key
 from hpctrg.platform.shapes import BeyondAnyMachineError
 from hpctrg.values import with_prefix
@@ -19,7 +20,7 @@ def crude_bound(point: Point) -> float:
     """Bytes that a point stays under on one rank. It spares a small job the time of a plan."""
     keys, dim = point.job.method, point.job.model.dim
     d, n, r = keys.bond_dim, keys.inner_factor * keys.bond_dim, keys.r or 1
-    if METHODS[keys.name].anisotropic:
+    if Can.SLICE_SITES in METHODS[keys.name].can:
         elements = (
             d ** (dim - 1) * n**2 + (r + 2) * (d * n) ** 2 + 2 * min(d ** (dim - 1), d * n) * n**2
         )
@@ -109,7 +110,7 @@ def fewest_ranks(planner: Planner, setup: Setup) -> int | None:
 def largest_bond_dim(point: Point, setup: Setup, need: float) -> int | None:
     """A bond dimension that fits, near the largest that does."""
     keys, dim = point.job.method, point.job.model.dim
-    power = max(4, dim + 1) if METHODS[keys.name].anisotropic else 2 * dim
+    power = max(4, dim + 1) if Can.SLICE_SITES in METHODS[keys.name].can else 2 * dim
     bond_dim = keys.bond_dim
     while bond_dim > 1:
         per_element = need / bond_dim**power if need < math.inf else 8

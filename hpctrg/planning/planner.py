@@ -5,7 +5,9 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from hpctrg.first_tensor.compression import Compressed
-from hpctrg.flow.flow import Flow, History, Recipe
+from hpctrg.flow.flow import Flow
+from hpctrg.flow.history import History
+from hpctrg.flow.recipe import Recipe
 from hpctrg.jobs.point import Point, digest
 from hpctrg.methods.layouts import LAYOUTS
 from hpctrg.methods.method import PURE
@@ -63,12 +65,19 @@ class Plan:
         return sum(cost.traffic for cost in self.stages.values())
 
 
+def _sign(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_sign(item) for item in value]
+    return (value > 0) - (value < 0) if isinstance(value, float) else value
+
+
 def shape_key(point: Point, recipe: Recipe) -> str:
-    """Flows with the same key have tensors of the same shapes: couplings matter only if zero."""
+    """Flows with the same key have tensors of the same shapes: only signs of couplings matter."""
     keys = recipe.model.model_dump(mode="json")
     couplings = {name: value for name, value in keys.items() if name not in ("temperature", "beta")}
-    model = {name: bool(v) if isinstance(v, float) else v for name, v in couplings.items()}
+    model = {name: _sign(v) for name, v in couplings.items()}
     rest = {name: value for name, value in vars(recipe).items() if name not in ("model", "seed")}
+    rest["schedule"] = vars(recipe.schedule)
     return digest([model, rest, point.job.compute.layout, point.job.compute.precision])
 
 
@@ -128,7 +137,9 @@ class Planner:
         if real is None:
             return Flow.start(recipe, layout, self._first_tensors(key))
         done = real.history
-        history = History(dict(done.log_norms), done.axis, list(done.schedule))
+        history = History(
+            dict(done.log_norms), done.axis, list(done.schedule), closed=[*done.closed]
+        )
         add_costs(history.overhead, {"first tensor": Cost(peak_memory=min(setup.memory, 1 << 20))})
         return Flow(
             recipe, layout, {n: _shapes_of(s, layout.home) for n, s in real.sites.items()}, history

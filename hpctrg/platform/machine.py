@@ -26,11 +26,17 @@ class Precision:
     multiplet: float
     #: The residual at which an iterative decomposition has converged.
     residual: float
+    #: A sum that keeps less than this of its terms is zero up to round-off.
+    round_off: float
 
 
 PRECISIONS = {
-    "double": Precision(False, cutoff=1e-12, gram_cutoff=1e-14, multiplet=1e-6, residual=1e-10),
-    "mixed": Precision(True, cutoff=2e-7, gram_cutoff=1e-13, multiplet=1e-4, residual=1e-7),
+    "double": Precision(
+        False, cutoff=1e-12, gram_cutoff=1e-14, multiplet=1e-6, residual=1e-10, round_off=1e-13
+    ),
+    "mixed": Precision(
+        True, cutoff=2e-7, gram_cutoff=1e-13, multiplet=1e-4, residual=1e-7, round_off=1e-6
+    ),
 }
 
 

@@ -68,6 +68,13 @@ class Runner:
 
         self.rooms |= self.ranks.on_first(lambda: choose_rooms(missing(), setup_of))
 
+    def agreed(self, point: Point) -> Point:
+        """Round-off must not give two ranks different orders."""
+        if point.job.lattice.order != "auto":
+            return point
+        schedule = self.ranks.on_first(lambda: point.measurement.recipes[None].schedule)
+        return Point(point.job, point.swept, schedule)
+
     def layout(self, point: Point, where: Platform) -> Layout:
         compute = point.job.compute
         room = self.rooms.get(point.name, (compute.memory or where.memory) // 16)
@@ -114,13 +121,14 @@ class Runner:
         # Not before one step is done, so that a requeued job always gets further.
         if self._has_worked and (reason := self._reason_to_stop()):
             raise _stopped(reason, "before the next point", store is not None)
+        point = self.agreed(point)
         recipes, outcomes, first_step = point.measurement.recipes, {}, 0
         with ExitStack() as stack:
             where = stack.enter_context(self.platform(point))
             self._introduce(point, where)
             where.arrays.start_counting_memory()
             layout = self.layout(point, where)
-            progress = Progress(len(recipes), len(point.job.schedule), self.ranks.rank == 0)
+            progress = Progress(len(recipes), point.job.steps, self.ranks.rank == 0)
             stack.callback(progress.close)
             for number, (shift, recipe) in enumerate(recipes.items()):
                 flow = store.resume(recipe, layout) if store else None

@@ -7,13 +7,13 @@ from hpctrg.errors import JobError
 from hpctrg.flow.flow import Flow
 from hpctrg.jobs.point import Point, digest
 from hpctrg.jobs.written_job import WrittenJob
+from hpctrg.models import MODELS
+from hpctrg.models.model import SpinModel
 from hpctrg.observables import transition
 from hpctrg.running.runner import Runner
 from hpctrg.storage import results
 from hpctrg.storage.results import Result
 from hpctrg.values import as_name
-
-_USUAL_COUPLING = {"phi4": "mass2", "complex_phi4": "mu", "gauge_higgs": "beta"}
 
 
 @dataclass(frozen=True)
@@ -39,10 +39,11 @@ class Search:
                 "--between needs two different values, and --resolution must be positive"
             )
         name = as_name(str(keys.get("name", "")))
-        if name == "custom":
-            raise JobError("model.name: a custom tensor has no coupling to search over")
+        usual = MODELS.get(name, SpinModel).transition_parameter
+        if usual is None:
+            raise JobError(f"model.name: a {name} tensor has no coupling to search over")
         uses_beta = "beta" in keys or "model.beta" in written.tree["sweep"]
-        usual = _USUAL_COUPLING.get(name, "beta" if uses_beta else "temperature")
+        usual = "beta" if usual == "temperature" and uses_beta else usual
         parameter = as_name(parameter or usual).removeprefix("model.")
         written.put("observables", None, "tc")
         for end in (high, low):  # both ends must be valid jobs
@@ -50,7 +51,7 @@ class Search:
             points = written.points()
         if not isinstance(getattr(points[0].job.model, parameter), float):
             raise JobError(f"--parameter: {parameter} is not a coupling")
-        if not all(point.job.schedule for point in points):
+        if not all(point.job.steps for point in points):
             raise JobError("lattice: the search needs at least one step")
         return cls(parameter, low, high, resolution, points)
 
@@ -81,8 +82,15 @@ class Search:
         seconds = [r.seconds for r in stored.values()]
 
         def is_settled(flow: Flow) -> bool:
-            x = flow.history.gu_wen_x[-model.dim :]
-            return runner.ranks.announce(transition.is_certain(x, model.dim, model.ground_states))
+            history, schedule, dim = flow.history, flow.recipe.schedule, len(flow.open_axes)
+            # X counts only when every axis has had its say, and no short one is still to close.
+            if (
+                set(history.closed) != set(schedule.closed)
+                or len(set(history.schedule[-dim:])) < dim
+            ):
+                return False
+            x = history.gu_wen_x[-dim:]
+            return runner.ranks.announce(transition.is_certain(x, dim, model.ground_states))
 
         def final_x(value: float) -> float:
             here = self.at(point, value)

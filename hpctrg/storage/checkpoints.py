@@ -8,7 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from hpctrg.errors import StorageError
-from hpctrg.flow.flow import Flow, History, Recipe
+from hpctrg.flow.flow import Flow
+from hpctrg.flow.history import History
+from hpctrg.flow.recipe import Recipe
 from hpctrg.methods.layouts import Layout
 from hpctrg.methods.sites import SITES, CanonicalSite, Site
 from hpctrg.platform.meter import Cost
@@ -27,7 +29,7 @@ def step_of(folder: Path) -> int:
 def folders_of(output: Path, pattern: str) -> list[Path]:
     """The checkpoint folders that match `flow/point`, the furthest first."""
     found = (output / "checkpoints").glob(f"{pattern}-step[0-9][0-9][0-9]")
-    return sorted(found, key=step_of, reverse=True)
+    return sorted((f for f in found if f.is_dir() and f.name[0] != "."), key=step_of, reverse=True)
 
 
 class Checkpoints:
@@ -100,7 +102,7 @@ class Checkpoints:
         history = _history(manifest["history"])
         if (
             manifest["flow"] != self.flow_key
-            or tuple(history.schedule) != recipe.schedule[: len(history.schedule)]
+            or not recipe.schedule.leads_through(history.schedule, history.closed)
             or not {found.name for found in recipe.impurities} <= set(manifest["impurities"])
         ):
             return None

@@ -15,7 +15,7 @@ import numpy as np
 from hpctrg.errors import StorageError
 
 #: The current format of each kind of file. docs/files.md describes them.
-FORMAT_VERSIONS = {"result": 1, "transition": 1, "checkpoint": 1, "checkpoint piece": 1}
+FORMAT_VERSIONS = {"result": 1, "transition": 1, "checkpoint": 2, "checkpoint piece": 1}
 
 
 class NewerFormatError(StorageError):

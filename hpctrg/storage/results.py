@@ -15,7 +15,7 @@ import numpy as np
 
 import hpctrg
 from hpctrg.errors import JobError, StorageError
-from hpctrg.flow.flow import Outcome
+from hpctrg.flow.history import Outcome
 from hpctrg.jobs.point import Point
 from hpctrg.observables.estimators import Shift
 from hpctrg.platform.launch import Platform

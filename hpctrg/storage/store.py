@@ -6,7 +6,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from hpctrg.errors import JobError, StorageError
-from hpctrg.flow.flow import Flow, Recipe
+from hpctrg.flow.flow import Flow
+from hpctrg.flow.recipe import Recipe
 from hpctrg.jobs.point import Point
 from hpctrg.methods.layouts import Layout
 from hpctrg.platform.ranks import Ranks
@@ -29,9 +30,7 @@ def register(points: Sequence[Point]) -> None:
     output = points[0].output
     if output is None:
         return
-    listed = [
-        {"name": p.name, "swept": p.swept_values, "steps": len(p.job.schedule)} for p in points
-    ]
+    listed = [{"name": p.name, "swept": p.swept_values, "steps": p.job.steps} for p in points]
     text = json.dumps({"format_version": 1, "points": listed})
     try:
         output.mkdir(parents=True, exist_ok=True)

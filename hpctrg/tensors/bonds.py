@@ -16,13 +16,15 @@ from hpctrg.tensors.tensor import Tensor
 
 
 class Lines(NamedTuple):
-    """One or two lines x between two parts. `backward` has them in reverse order."""
+    """One or two lines x between two parts."""
 
     forward: Tensor
     #: None if it is the conjugate of `forward`.
     backward: Tensor | None
     #: The diagonal matrix on each line.
     weights: Sequence[Diagonal] = ()
+    #: Whether `backward`, and with it N, has the lines in reverse order.
+    crossed: bool = True
 
 
 class Bond(NamedTuple):
@@ -41,8 +43,8 @@ class Bond(NamedTuple):
 def best_bonds(all_lines: Sequence[Lines], keep: int) -> list[Bond]:
     """A bond of at most `keep` states for each set of lines."""
     x = "ul"[: all_lines[0].forward.ndim - 1]
-    y = x[::-1]
-    parts = [(f, b or f.conj(), dict(zip(x, w, strict=False))) for f, b, w in all_lines]
+    y = x[::-1] if all_lines[0].crossed else x
+    parts = [(f, b or f.conj(), dict(zip(x, w, strict=False))) for f, b, w, _ in all_lines]
     products = [contract(f"{x}p,{y}q->pq", f, b, weights=w) for f, b, w in parts]
     mirrored = all_lines[0].backward is None
     splits = split_all(products, 1, keep, hermitian=mirrored)

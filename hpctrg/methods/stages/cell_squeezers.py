@@ -11,7 +11,7 @@ on (x, m). `squeezers.py` has the rest.
 from collections.abc import Callable
 from functools import cache, partial
 
-from hpctrg.methods.method import StepSettings
+from hpctrg.methods.settings import StepSettings
 from hpctrg.methods.sites import CanonicalSite
 from hpctrg.methods.stages.squeezers import Squeezers, find_squeezers, leg_gram, pair_roots
 from hpctrg.tensors import Tensor, contract

@@ -1,0 +1,39 @@
+"""The numbers of a flow. The fields of `History` are part of the checkpoint format."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from hpctrg.platform.meter import Cost
+
+
+@dataclass
+class History:
+    """The numbers of a flow so far, as plain data. Lists have one entry per step."""
+
+    #: For each site, the log of its norm: per lattice site for the pure one, and relative to the
+    #: pure one for an impurity. An impurity that has vanished is absent.
+    log_norms: dict[str, float] = field(default_factory=dict)
+    #: The lattice axis that is now the sites' first.
+    axis: int = 0
+    schedule: list[int] = field(default_factory=list)
+    log_z: list[float] = field(default_factory=list)
+    phase: float = 0.0
+    gu_wen_x: list[float] = field(default_factory=list)
+    discarded: list[dict[str, float]] = field(default_factory=list)
+    seconds: list[float] = field(default_factory=list)
+    first_discarded: float = 0.0
+    stages: dict[str, Cost] = field(default_factory=dict)
+    overhead: dict[str, Cost] = field(default_factory=dict)
+    #: The axes that the sites no longer have.
+    closed: list[int] = field(default_factory=list)
+    #: The least share of its size that a tensor kept in any sum: the rest cancelled.
+    surviving: float = 1.0
+    #: For each open axis of the first tensor, the second value of its bond over the first.
+    bond_strengths: list[float] = field(default_factory=list)
+
+
+class Outcome(NamedTuple):
+    history: History
+    log_z: float
+    #: The mean of each impurity.
+    means: dict[str, complex]

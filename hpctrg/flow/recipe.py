@@ -1,0 +1,78 @@
+"""What decides the numbers of a flow, and its first tensors."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from hpctrg.errors import JobError
+from hpctrg.first_tensor.closing import close_axes
+from hpctrg.first_tensor.compression import Compressed, compress
+from hpctrg.first_tensor.site_tensor import SiteTensor
+from hpctrg.flow.schedule import Schedule
+from hpctrg.methods import method_for
+from hpctrg.methods.layouts import Layout
+from hpctrg.methods.settings import StepSettings
+from hpctrg.models.model import Model
+from hpctrg.tensors.krylov import Sketch
+
+
+class Impurity(NamedTuple):
+    """An operator on one site, or two on neighbours along an axis."""
+
+    first: str
+    second: str | None = None
+    axis: int = 0
+
+    @property
+    def name(self) -> str:
+        return self.first if self.second is None else f"{self.first} {self.second} axis {self.axis}"
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """Everything that decides a flow's numbers."""
+
+    model: Model
+    method: str
+    bond_dim: int
+    r: int
+    r_bond: int
+    sketch: Sketch | None
+    seed: int
+    blocks: bool
+    mirror: bool
+    schedule: Schedule
+    impurities: tuple[Impurity, ...] = ()
+
+    @property
+    def operators(self) -> list[str]:
+        return sorted(
+            {name for found in self.impurities for name in found[:2] if isinstance(name, str)}
+        )
+
+    def step(self, layout: Layout, number: int) -> StepSettings:
+        return StepSettings(
+            layout, self.bond_dim, self.r, self.r_bond, self.sketch, (self.seed, number)
+        )
+
+    def prepare(self, layout: Layout) -> Compressed:
+        """On the first rank, because its decompositions must be the same everywhere."""
+        return layout.machine.ranks.on_first(lambda: self._first_tensors(self.step(layout, 0)))
+
+    def _first_tensors(self, step: StepSettings) -> Compressed:
+        """The pure site and its impurities: built, closed along axes of length 1, compressed."""
+        model, site, closed = self.model, self.model.site(), self.schedule.closed_before(0)
+        given = site if isinstance(site, SiteTensor) else None
+        pure = site.pair() if isinstance(site, SiteTensor) else site
+        if (found := len(pure.forward.legs) - 1) != model.dim:
+            raise JobError(f"the site tensor has {found} axes but dim is {model.dim}")
+        impure = {}
+        for name in self.operators:
+            own = model.operator(name)
+            own = own.pair(f"impurity {name}", given) if isinstance(own, SiteTensor) else own
+            own, _ = close_axes(own._replace(backward=own.other), closed)
+            impure[name] = own
+        pure, surviving = close_axes(pure, closed)
+        first = self.schedule.axes[0] if self.schedule else 0
+        inner = method_for(self.method, model.dim - len(closed)).inner_line(step)
+        along = first - sum(axis < first for axis in closed)
+        return compress(pure, impure, self.bond_dim, inner, along)._replace(surviving=surviving)

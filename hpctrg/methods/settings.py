@@ -1,0 +1,21 @@
+"""What a scheme is given for one step."""
+
+from dataclasses import dataclass, field
+
+from hpctrg.methods.layouts import Layout
+from hpctrg.tensors.krylov import Sketch
+
+
+@dataclass
+class StepSettings:
+    layout: Layout
+    bond_dim: int
+    r: int
+    r_bond: int
+    sketch: Sketch | None
+    seed: tuple[int, ...]
+    #: The largest weight that any one truncation of the pure cell dropped, by stage.
+    discarded: dict[str, float] = field(default_factory=dict)
+
+    def report(self, stage: str, *weights: float) -> None:
+        self.discarded[stage] = max(self.discarded.get(stage, 0.0), *weights)
