@@ -8,6 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from hpctrg.errors import HpctrgError, JobError, Stopped
+from hpctrg.system import require_posix
 
 if TYPE_CHECKING:
     from hpctrg.api import Step, load, run, steps
@@ -38,6 +39,7 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module 'hpctrg' has no attribute {name!r}")
+    require_posix()
     return getattr(import_module(f"hpctrg.{_HOMES.get(name, 'api')}"), name)
 
 

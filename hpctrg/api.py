@@ -5,17 +5,17 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from hpctrg.errors import JobError
 from hpctrg.flow.flow import Flow
-from hpctrg.jobs.point import Point
+from hpctrg.jobs.point import Point, digest
 from hpctrg.jobs.written_job import JobSource, WrittenJob
 from hpctrg.methods.method import PURE
 from hpctrg.methods.sites import Site
+from hpctrg.paths import as_path
 from hpctrg.platform.launch import leaving_together, start_ranks
 from hpctrg.reports import tables
 from hpctrg.running.runner import Runner
@@ -52,6 +52,13 @@ def _session(job: JobSource, comm: Any) -> Iterator[tuple[Runner, list[Point]]]:
     ranks = start_ranks(comm)
     with leaving_together(ranks):
         points = ranks.together(lambda: WrittenJob.of(job).points())
+        if len(set(ranks.collect(digest([(p.name, p.job.output) for p in points])))) > 1:
+            error = JobError(
+                "the ranks were given different jobs; give every rank the same one, or pass "
+                "`comm`, such as MPI.COMM_SELF, so that each group of ranks runs its own"
+            )
+            error.shared = True
+            raise error
         runner = Runner(ranks)
         runner.stop.time_limit = points[0].job.compute.time_limit
         yield runner, points
@@ -99,6 +106,6 @@ def _step_of(flow: Flow) -> Step:
     )
 
 
-def load(path: str | os.PathLike[str]) -> list[Result]:
+def load(path: str | os.PathLike[str], *, superseded: bool = False) -> list[Result]:
     """The results in an output directory, ordered by the keys that differ; or those of one file."""
-    return tables.in_order(list(results.read_all(Path(path).expanduser()).values()))
+    return tables.in_order(list(results.read_all(as_path(path), superseded).values()))

@@ -22,6 +22,11 @@ class NumericalError(HpctrgError, ArithmeticError):
 class StorageError(HpctrgError):
     """A result or a checkpoint cannot be written or read."""
 
+    @classmethod
+    def of(cls, error: OSError) -> "StorageError":
+        """An error without a file's name comes from a stream that was open already."""
+        return cls(f"{error.filename or 'standard output'}: {error.strerror or error}")
+
 
 class Stopped(HpctrgError):  # noqa: N818
     """The run ended early at a checkpoint. Running it again resumes it."""

@@ -12,7 +12,22 @@ import exact
 import pytest
 from support import ROOT, execute, ising, write_job
 
-LAYERS = ["platform", "tensors", "models", "methods", "observables", "jobs", "cli"]
+LAYERS = [
+    "platform",
+    "tensors",
+    "first_tensor",
+    "models",
+    "methods",
+    "flow",
+    "observables",
+    "jobs",
+    "storage",
+    "planning",
+    "running",
+    "slurm",
+    "reports",
+    "cli",
+]
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
@@ -62,7 +77,12 @@ def test_layers_import_one_way(layer):
         for alias in node.names
     ]
     assert imported
+    assert len(list((ROOT / "hpctrg" / layer).glob("*.py"))) <= 20
     assert [name for name in imported if name.startswith(tuple(forbidden))] == []
+
+
+def test_every_folder_is_a_layer():
+    assert {path.parent.name for path in ROOT.glob("hpctrg/*/__init__.py")} == set(LAYERS)
 
 
 def test_links_in_the_docs_lead_somewhere():

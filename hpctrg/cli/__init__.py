@@ -6,8 +6,9 @@ from pathlib import Path
 
 import click
 
-from hpctrg.errors import HpctrgError, Stopped
+from hpctrg.errors import HpctrgError, Stopped, StorageError
 from hpctrg.running.stopping import STOP_NOTE
+from hpctrg.system import require_posix
 
 
 def main() -> None:
@@ -16,7 +17,14 @@ def main() -> None:
 
     start_logging()
     try:
+        require_posix()
         cli.main(prog_name="hpctrg", standalone_mode=False)
+        sys.stdout.flush()
+    except OSError as error:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # or the flush at exit would fail again
+        sys.exit(
+            1 if isinstance(error, BrokenPipeError) else f"hpctrg: error: {StorageError.of(error)}"
+        )
     except click.ClickException as error:
         error.show()
         sys.exit(error.exit_code)

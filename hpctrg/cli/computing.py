@@ -78,6 +78,7 @@ def _summarize(done: list["Result"]) -> None:
     from hpctrg.reports import tables
 
     rows, job = tables.rows_of(done), done[0].job
+    warned = [(row, row.pop("warnings")) for row in rows]
     if len(done) > 1:
         hidden = ("steps", "ranks", *["phase"] * (not any(row.get("phase") for row in rows)))
         common.show_table([{k: v for k, v in row.items() if k not in hidden} for row in rows])
@@ -94,6 +95,10 @@ def _summarize(done: list["Result"]) -> None:
         common.show("\n".join(f"{k:<{width}}  {common.cell_text(k, v)}" for k, v in lines.items()))
     if "output" in job:
         common.show(f"Results are in {job['output']}")
+    for row, text in warned:
+        label = "".join(f"{k} = {common.cell_text(k, row[k])}: " for k in done[0].swept)
+        if text:
+            common.show(f"Warning: {label}{text}")
 
 
 @cli.command()

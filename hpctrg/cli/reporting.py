@@ -19,11 +19,13 @@ outputs_argument = click.argument(
 )
 
 
-def _load(outputs: tuple[Path, ...]) -> list["Result"]:
+def _load(outputs: tuple[Path, ...], superseded: bool = False) -> list["Result"]:
     from hpctrg.reports import tables
     from hpctrg.storage import results
 
-    found = [result for output in outputs for result in results.read_all(output).values()]
+    found = [
+        result for output in outputs for result in results.read_all(output, superseded).values()
+    ]
     if not found:
         raise JobError(f"{', '.join(map(str, outputs))}: no finished results; see `hpctrg status`")
     return tables.in_order(found)
@@ -47,6 +49,11 @@ def status(output: Path, as_json: bool) -> None:
         name = point["swept"] or {"point": point["name"]}
         rows.append(name | {"state": point["state"], "step": step} | numbers)
     common.show_table(rows)
+    for point in points:
+        for sentence in point.get("warnings", ()):
+            common.show(
+                f"Warning: {common.cell_text('', point['swept'] or point['name'])}: {sentence}"
+            )
     counts = Counter(point["state"] for point in points)
     common.show(", ".join(f"{count} {state}" for state, count in counts.items()))
 
@@ -54,11 +61,12 @@ def status(output: Path, as_json: bool) -> None:
 @cli.command()
 @outputs_argument
 @json_option
-def export(outputs: tuple[Path, ...], as_json: bool) -> None:
+@click.option("--superseded", is_flag=True, help="Also list results that later ones replace.")
+def export(outputs: tuple[Path, ...], as_json: bool, superseded: bool) -> None:
     """Print the results as CSV: the keys that differ, then every number."""
     from hpctrg.reports import tables
 
-    found = _load(outputs)
+    found = _load(outputs, superseded)
     if as_json:
         common.show_json(found)
     else:
@@ -83,10 +91,11 @@ def plot(
     as_json: bool,
 ) -> None:
     """Draw the results against the keys in which they differ."""
-    from hpctrg.reports import plots, tables
+    from hpctrg.reports import plots
+    from hpctrg.reports.known_values import read_table
 
     first = outputs[0].parent if outputs[0].is_file() else outputs[0]
-    known = tables.read_csv(compare) if compare else []
+    known = read_table(compare) if compare else []
     for path in plots.draw_all(_load(outputs), into or first / "figures", suffix, x, y, known):
         if as_json:
             common.show_json([{"figure": str(path)}])

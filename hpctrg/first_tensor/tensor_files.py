@@ -1,5 +1,6 @@
 """Reading arrays from .npy and HDF5 files. The contents decide the format, not the suffix."""
 
+import math
 from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -8,7 +9,8 @@ import numpy as np
 
 from hpctrg.errors import JobError
 from hpctrg.first_tensor.site_tensor import SiteTensor
-from hpctrg.values import as_name
+from hpctrg.paths import as_path
+from hpctrg.values import as_name, with_prefix
 
 _OTHER_NAMES = ("charges", "modulus", "impurities")
 
@@ -21,7 +23,7 @@ class FileState(NamedTuple):
 
 
 def file_state(name: str) -> FileState:
-    path = Path(name).expanduser()
+    path = as_path(name)
     try:
         found = path.stat()
     except OSError as error:
@@ -58,6 +60,8 @@ def read_site(
             return site, impurities
     except JobError:
         raise
+    except MemoryError as error:
+        raise JobError(f"{file.path} declares an array that is larger than the memory") from error
     except (OSError, KeyError, TypeError, ValueError, EOFError, RuntimeError) as error:
         raise JobError(f"{file.path} cannot be read: {error}") from error
 
@@ -67,6 +71,18 @@ def _read_npy(path: Path) -> np.ndarray:
         if file.read(6) != b"\x93NUMPY":
             raise JobError(
                 f"{path} is neither .npy nor HDF5; pickled objects and .npz are not read"
+            )
+        file.seek(0)
+        npy = np.lib.format
+        is_first = npy.read_magic(file) == (1, 0)
+        shape, _, dtype = (npy.read_array_header_1_0 if is_first else npy.read_array_header_2_0)(
+            file
+        )
+        claimed, held = math.prod(shape) * dtype.itemsize, path.stat().st_size - file.tell()
+        if claimed > held and not dtype.hasobject:
+            raise JobError(
+                f"{path} is damaged or cut short: its header claims {with_prefix(claimed)}, and "
+                f"it holds {with_prefix(held)}"
             )
         file.seek(0)
         try:

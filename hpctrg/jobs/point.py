@@ -1,6 +1,7 @@
 """One point of a job: what identifies it, and the flows that it needs."""
 
 import hashlib
+import itertools
 import json
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -9,11 +10,12 @@ from typing import Any
 
 from hpctrg.flow.ordering import automatic_order
 from hpctrg.flow.recipe import Recipe
-from hpctrg.flow.schedule import Schedule
+from hpctrg.flow.schedule import Schedule, in_rounds
 from hpctrg.jobs.schema import Job
 from hpctrg.methods import METHODS, revision_of
 from hpctrg.methods.method import Can
 from hpctrg.observables.estimators import Measurement
+from hpctrg.paths import as_path
 from hpctrg.tensors.krylov import Sketch
 
 PAPER_ITERATIONS = 20
@@ -40,9 +42,9 @@ class Point:
         """The job with its defaults filled in, as plain data that is itself a valid job."""
         return self.job.model_dump(mode="json", by_alias=True, exclude_none=True, exclude={"slurm"})
 
-    @property
+    @cached_property
     def output(self) -> Path | None:
-        return None if self.job.output is None else Path(self.job.output).expanduser()
+        return None if self.job.output is None else as_path(self.job.output)
 
     @property
     def swept_values(self) -> dict[str, Any]:
@@ -69,7 +71,7 @@ class Point:
                 if key.startswith("compute.")
                 and key not in ("compute.symmetry", "compute.precision")
             },
-        } | self._beyond_format_1
+        } | self._marks(self.revisions)
 
     @property
     def revisions(self) -> dict[str, int]:
@@ -78,9 +80,8 @@ class Point:
             "method": revision_of(self.job.method.name),
         }
 
-    @property
-    def _beyond_format_1(self) -> dict[str, Any]:
-        raised = {kind: number for kind, number in self.revisions.items() if number > 1}
+    def _marks(self, revisions: dict[str, int]) -> dict[str, Any]:
+        raised = {kind: number for kind, number in revisions.items() if number > 1}
         found = {"revisions": raised, "closes": self.job.schedule.closes}
         return {key: value for key, value in found.items() if value}
 
@@ -98,8 +99,20 @@ class Point:
 
     @cached_property
     def name(self) -> str:
-        method = self.job.method
-        return f"{method.name}-D{method.bond_dim}-{digest(self.identity)}"
+        return self._name_of(self.identity)
+
+    def _name_of(self, identity: dict[str, Any]) -> str:
+        return f"{self.job.method.name}-D{self.job.method.bond_dim}-{digest(identity)}"
+
+    def former_names(self) -> set[str]:
+        """What earlier revisions, and the release that closed no axis, called this point."""
+        plain = {k: v for k, v in self.identity.items() if k not in ("revisions", "closes")}
+        found = []
+        if self.job.lattice.order is None and self.job.schedule.closes:
+            found.append(plain | {"schedule": in_rounds(self.job.doublings, short_first=False)})
+        for numbers in itertools.product(*(range(1, n + 1) for n in self.revisions.values())):
+            found.append(plain | self._marks(dict(zip(self.revisions, numbers, strict=True))))
+        return set(map(self._name_of, found)) - {self.name}
 
     def changed(self, section: str, key: str, value: Any) -> "Point":
         """The same point with another value for one key, which is not checked again."""

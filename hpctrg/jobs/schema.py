@@ -9,6 +9,7 @@ from hpctrg.flow.schedule import Schedule, doublings_of, in_rounds
 from hpctrg.methods import METHODS
 from hpctrg.methods.method import Can
 from hpctrg.models.model import Model
+from hpctrg.paths import as_path
 from hpctrg.values import (
     Bytes,
     Count,
@@ -187,6 +188,11 @@ def _observables(value: Any) -> list[str]:
     return [name for name in dict.fromkeys(map(as_name, words)) if name not in ALWAYS_MEASURED]
 
 
+def _usable_path(text: str) -> str:
+    as_path(text)
+    return text
+
+
 class Job(Section):
     """One point: a job without its sweep."""
 
@@ -198,7 +204,7 @@ class Job(Section):
     derivative_step: Annotated[Real, Field(gt=0)] | None = None
     compute: ComputeKeys
     checkpoint: CheckpointKeys
-    output: Text | None = None
+    output: Annotated[Text, AfterValidator(_usable_path)] | None = None
     slurm: SlurmKeys
 
     @property

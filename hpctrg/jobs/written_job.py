@@ -18,6 +18,7 @@ from hpctrg.jobs.reading import Place, dotted
 from hpctrg.jobs.schema import Job
 from hpctrg.models import MODELS
 from hpctrg.models.model import Model
+from hpctrg.paths import literal
 from hpctrg.values import KeyProblem, as_list, as_name, suggestion
 
 JobSource = str | os.PathLike[str] | Mapping[str, Any]
@@ -48,7 +49,9 @@ class WrittenJob:
             tree, lines = reading.read_file(Path(job))
             if not isinstance(tree, dict):
                 raise JobError(f"{job}: a job is a mapping with the keys model and method")
-            written = cls({"output": str(Path("results", Path(job).stem))} | tree, str(job), lines)
+            written = cls(
+                {"output": literal(Path("results", Path(job).stem))} | tree, str(job), lines
+            )
         else:
             raise JobError(f"a job is a path or a mapping, not {type(job).__name__}")
         for name in (*_SECTIONS, "sweep"):
@@ -156,7 +159,11 @@ class WrittenJob:
         at, cause = (*place, *error["loc"]), error.get("ctx", {}).get("error")
         given = "" if isinstance(error["input"], dict) else f" (got {str(error['input'])[:60]!r})"
         message = str(cause or error["msg"]).replace("Input should", "must") + given
-        if isinstance(cause, KeyProblem):
+        if error["type"].startswith(("greater_than", "less_than")):
+            (bound,) = error["ctx"].values()
+            message = f"{error['msg'].rpartition(' ')[0].replace('Input should', 'must')} {bound:g}"
+            message = ("must be positive" if 0 < bound < 1e-50 else message) + given
+        elif isinstance(cause, KeyProblem):
             at, message = (*at, *cause.key.split(".")), str(cause)
         elif error["type"] == "missing":
             message = "is missing"

@@ -40,7 +40,7 @@ def start_ranks(comm: Any = None, bind_early: bool = False) -> Ranks:
     """MPI starts only under a launcher, so one process needs no MPI library."""
     launched = _first_number(_SIZE_VARIABLES)
     several = launched[1] > 1 if launched else _first_number(_RANK_VARIABLES) is not None
-    if comm is None and not several and not _mpi_is_running():
+    if comm is None and (_is_in_pool() or not (several or _mpi_is_running())):
         return Ranks(Arrays())
     if bind_early and (local := _first_number(_LOCAL_RANK_VARIABLES)):
         with suppress(JobError):  # Open MPI wants the device chosen first; errors come later
@@ -62,6 +62,20 @@ def start_ranks(comm: Any = None, bind_early: bool = False) -> Ranks:
     return ranks
 
 
+def _is_in_pool() -> bool:
+    """The processes of an mpi4py.futures pool each have their own work, so each runs alone."""
+    futures = sys.modules.get("mpi4py.futures")
+    if futures is None:
+        return False
+    if getattr(sys.modules.get("mpi4py.futures._core"), "SharedPool", None) is not None:
+        return True
+    try:
+        futures.get_comm_workers()
+    except RuntimeError:
+        return False
+    return True
+
+
 def _mpi_is_running() -> bool:
     module = sys.modules.get("mpi4py.MPI")
     return module is not None and module.Is_initialized() and not module.Is_finalized()
@@ -75,7 +89,7 @@ def leaving_together(ranks: Ranks) -> Iterator[None]:
     except GeneratorExit:
         raise
     except BaseException as error:
-        foreseen = isinstance(error, HpctrgError)
+        foreseen = isinstance(error, (HpctrgError, OSError))
         if ranks.size > 1 and not getattr(error, "shared", False):
             text = f"{error}\n" if foreseen else traceback.format_exc()
             sys.stderr.write(f"hpctrg: error on rank {ranks.rank}: {text}")

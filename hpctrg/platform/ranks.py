@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from itertools import accumulate
 from typing import Any, TypeVar
 
-from hpctrg.errors import HpctrgError
+from hpctrg.errors import HpctrgError, StorageError
 from hpctrg.platform.arrays import Array, Arrays
 
 T = TypeVar("T")
@@ -52,6 +52,8 @@ class Ranks:
             value = action()
         except HpctrgError as error:
             failure = error
+        except OSError as error:
+            failure = StorageError.of(error)
         self.share_failure(failure)
         return value
 

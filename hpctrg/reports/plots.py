@@ -11,7 +11,7 @@ from typing import Any
 
 from hpctrg.errors import JobError
 from hpctrg.jobs.point import lookup
-from hpctrg.reports import tables
+from hpctrg.reports import known_values, tables
 from hpctrg.storage import files
 from hpctrg.storage.results import Result
 from hpctrg.values import suggestion
@@ -27,7 +27,8 @@ _LABELS = {
     "tc": "transition point",
 }
 _D = "method.bond_dim"
-_MOST_IN_LEGEND = 14
+#: Entries in a legend.
+_MOST_INSIDE, _MOST_BESIDE = 10, 22
 
 
 @contextmanager
@@ -156,6 +157,7 @@ def _draw(axes: Any, rows: list[dict[str, Any]], keys: list[str], x: str, y: str
 
 def _draw_known(axes: Any, known: Sequence[dict[str, Any]], x: str, y: str) -> None:
     """Values from elsewhere: points where they have the key across, and lines where not."""
+    known = [known_values.with_names(row, x, y) for row in known]
     for label in dict.fromkeys(row.get("label", "known") for row in known if y in row):
         rows = [row for row in known if y in row and row.get("label", "known") == label]
         if points := [(row[x], row[y]) for row in rows if x in row]:
@@ -180,5 +182,19 @@ def _axis_label(key: str) -> str:
 
 
 def _legend(axes: Any) -> None:
-    if 0 < len(axes.get_legend_handles_labels()[1]) <= _MOST_IN_LEGEND:
-        axes.legend()
+    """Many curves get colours in their order, and a legend beside the axes."""
+    from matplotlib import colormaps
+
+    handles, labels = axes.get_legend_handles_labels()
+    if len(labels) <= _MOST_INSIDE:
+        if labels:
+            axes.legend()
+        return
+    curves = axes.containers or handles
+    for n, curve in enumerate(curves):
+        for artist in curve.get_children() if axes.containers else [curve]:
+            artist.set_color(colormaps["turbo"](n / max(1, len(curves) - 1)))
+    stride = -(-len(labels) // _MOST_BESIDE)
+    title = f"one curve in {stride}" if stride > 1 else None
+    axes.figure.set_figwidth(9)
+    axes.figure.legend(handles[::stride], labels[::stride], loc="outside right upper", title=title)

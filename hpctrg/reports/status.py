@@ -13,7 +13,9 @@ from hpctrg.storage.store import POINTS_FILE
 
 def survey(output: Path) -> list[dict[str, Any]]:
     """The points of the latest job, then whatever else is stored or under way."""
-    finished = results.read_all(output)
+    stored = results.read_all(output, with_superseded=True)
+    replaced = {name for name, result in stored.items() if "superseded" in result}
+    finished = {name: result for name, result in stored.items() if name not in replaced}
     try:
         listed = json.loads((output / POINTS_FILE).read_bytes())["points"]
     except (OSError, ValueError, KeyError):
@@ -26,15 +28,20 @@ def survey(output: Path) -> list[dict[str, Any]]:
     for name, result in finished.items():
         swept = {key: lookup(result.job, key) for key in result.swept}
         points.setdefault(name, {"name": name, "swept": swept, "steps": result.get("steps")})
-    for name in reached:
+    for name in sorted(reached.keys() - replaced):
         points.setdefault(name, {"name": name, "swept": {}, "steps": None})
     if not points:
         raise JobError(f"{output}: holds no hpctrg results, checkpoints or planned points")
     queued = slurm_jobs.queued_points(output)
+    finished = stored  # the latest job may list a point whose result is superseded
     for name, point in points.items():
         if name in finished:
             point |= {"state": "finished", "step": point["steps"]}
-            point |= {key: finished[name][key] for key in ("log_z", "tc") if key in finished[name]}
+            point |= {
+                key: finished[name][key]
+                for key in ("log_z", "tc", "warnings")
+                if key in finished[name]
+            }
         else:
             idle = "queued" if name in queued else "interrupted" if name in reached else "pending"
             point["state"] = "running" if locks.is_claimed(output, name) else idle

@@ -4,17 +4,13 @@ import csv
 import json
 import math
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any, TextIO
 
-from hpctrg.errors import JobError
-from hpctrg.jobs import reading
 from hpctrg.jobs.point import lookup
 from hpctrg.storage.results import Result
-from hpctrg.values import as_name, as_real
 
 _NOT_COMPARED = ("output", "checkpoint.", "compute.time_limit")
-_LAST = ("gu_wen_x", "discarded_weight", "steps", "ranks", "seconds", "peak_memory")
+_LAST = ("gu_wen_x", "discarded_weight", "steps", "ranks", "seconds", "peak_memory", "warnings")
 
 
 def distinguishing_keys(results: Sequence[Result]) -> list[str]:
@@ -62,35 +58,22 @@ def in_order(results: Sequence[Result]) -> list[Result]:
 
 def rows_of(results: Sequence[Result]) -> list[dict[str, Any]]:
     keys = distinguishing_keys(results)
-    return [{key: lookup(r.job, key) for key in keys} | numbers_of(r) for r in results]
+    return [
+        {key: lookup(r.job, key) for key in keys}
+        | numbers_of(r)
+        | {"warnings": " ".join(r.warnings)}
+        for r in results
+    ]
 
 
 def write_csv(rows: Sequence[dict[str, Any]], file: TextIO) -> None:
-    names = sorted(dict.fromkeys(name for row in rows for name in row), key=_LAST.__contains__)
+    names = sorted(
+        dict.fromkeys(name for row in rows for name in row),
+        key=lambda name: (name == "warnings", name in _LAST),
+    )
     writer = csv.writer(file, lineterminator="\n")
     writer.writerow(map(_cell, names))
     writer.writerows([_cell(row.get(name)) for name in names] for row in rows)
-
-
-def read_csv(path: Path) -> list[dict[str, Any]]:
-    """Rows of numbers by column name, with a `label`. Empty cells are left out."""
-    try:
-        lines = reading.decode(path.read_bytes()).splitlines()
-    except OSError as error:
-        raise JobError(f"{path}: {error.strerror}") from error
-    separator = max(",;\t", key="".join(lines[:1]).count)
-    rows: list[dict[str, Any]] = []
-    for number, cells in enumerate(csv.DictReader(lines, delimiter=separator, restval=""), 2):
-        rows.append({})
-        for column, text in cells.items():
-            try:
-                if text and as_name(column):
-                    rows[-1][as_name(column)] = (
-                        text if as_name(column) == "label" else as_real(text)
-                    )
-            except ValueError as error:
-                raise JobError(f"{path}, line {number}: {column}: {error}") from error
-    return rows
 
 
 def _cell(value: Any) -> Any:

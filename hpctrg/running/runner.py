@@ -92,14 +92,19 @@ class Runner:
             if point.swept:
                 self.say(f"point {number + 1}/{len(points)}: {point.label}")
             try:
-                yield self.result(point, result_path(point))
+                yield self.warned(point, self.result(point, result_path(point)))
             except BusyError as error:
                 if len(numbers) == 1:
                     raise
                 self.say(f"{error}; going on with the others", logging.WARNING)
                 waiting.append(point)
         for point in waiting:
-            yield self.result(point, result_path(point))
+            yield self.warned(point, self.result(point, result_path(point)))
+
+    def warned(self, point: Point, result: Result) -> Result:
+        for sentence in result.warnings:
+            self.say(f"{point.label}: {sentence}" if point.swept else sentence, logging.WARNING)
+        return result
 
     def result(
         self, point: Point, path: Path | None, is_settled: Callable[[Flow], bool] | None = None
@@ -110,9 +115,11 @@ class Runner:
         with closing(PointStore(point, point.output, path, self.ranks)) as store:
             if stored := store.find_or_claim():
                 self.say(f"already computed: {path}")
+                store.make_current(stored)
                 return Result(stored, reused=True)
             result = self._compute(point, store, is_settled)
             store.finish(result, keep_checkpoint=point.job.checkpoint.keep and is_settled is None)
+            store.make_current(result)
             return result
 
     def _compute(
@@ -141,9 +148,7 @@ class Runner:
                     progress.show(number, flow)
                 outcomes[shift] = flow.outcome()
                 del flow
-            result = results.record(point, outcomes, first_step, where)
-        self._warn_of_doubts(point, result)
-        return result
+            return results.record(point, outcomes, first_step, where)
 
     def _step(self, flow: Flow, store: PointStore | None, is_last_flow: bool) -> None:
         start = time.monotonic()
@@ -169,21 +174,6 @@ class Runner:
         given = {"r": keys.r, "r_bond": keys.r_bond > 1, "eta": keys.eta, "q": keys.q}
         for name in (name for name in given if given[name] and name not in METHODS[keys.name].keys):
             self.say(f"method.{name} has no effect on {keys.name}", once=True)
-
-    def _warn_of_doubts(self, point: Point, result: Result) -> None:
-        if result.first_discarded_weight > 1e-3:
-            self.say(
-                f"the first tensor lost {result.first_discarded_weight:.1%} of its weight when it "
-                "was compressed; raise method.bond_dim",
-                logging.WARNING,
-            )
-        for name in point.job.observables:
-            if result.get(f"{name}_error", 0) > 0.02 * abs(result[name]) + 1e-6:
-                self.say(
-                    f"{name} = {result[name]:.6g} moves by {result[f'{name}_error']:.2g} when the "
-                    "step of the derivative is doubled; try another derivative_step",
-                    logging.WARNING,
-                )
 
 
 def _stopped(reason: str, when: str, stored: bool) -> Stopped:

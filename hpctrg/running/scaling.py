@@ -12,6 +12,7 @@ import yaml
 from hpctrg.errors import HpctrgError, JobError, Stopped
 from hpctrg.jobs.point import Point, digest
 from hpctrg.jobs.written_job import WrittenJob
+from hpctrg.paths import as_path, literal
 from hpctrg.planning.planner import Planner, Setup
 from hpctrg.storage import files
 
@@ -42,7 +43,7 @@ def jobs_for(
     folder, studies = output / "scaling" / f"{'weak' if weak else 'strong'}-{key[:8]}", {}
     for ranks in counts:
         studies[ranks] = one = written.copy()
-        one.put("output", str(folder / f"ranks{ranks}"), "scale")
+        one.put("output", literal(folder / f"ranks{ranks}"), "scale")
         one.put("checkpoint.keep", False, "scale")
         if weak:
             one.put("method.bond_dim", _bond_dim_for(point, ranks / counts[0]), "scale")
@@ -81,7 +82,7 @@ def _spread(written: WrittenJob, point: Point, ranks: int) -> None:
 def run_here(
     written: WrittenJob, ranks: int, launcher: Sequence[str], threads: Mapping[str, str]
 ) -> None:
-    job = Path(written.tree["output"]).expanduser() / "job.yaml"
+    job = as_path(written.tree["output"]) / "job.yaml"
     files.write_text(job, yaml.safe_dump(written.tree, sort_keys=False))
     command = [sys.executable, "-m", "hpctrg", "run", str(job.absolute()), BY_STAGE]
     if ranks > 1:

@@ -12,6 +12,7 @@ from hpctrg.models.model import SpinModel
 from hpctrg.observables import transition
 from hpctrg.running.runner import Runner
 from hpctrg.storage import results
+from hpctrg.storage.provenance import code_version
 from hpctrg.storage.results import Result
 from hpctrg.values import as_name
 
@@ -64,7 +65,7 @@ class Search:
         failures = []
         for point in self.points:
             try:
-                yield self._bisect(runner, point)
+                yield runner.warned(point, self._bisect(runner, point))
             except transition.NoTransitionError as error:
                 failures.append(f"{point.label}: {error}" if point.swept else str(error))
         if failures:
@@ -79,6 +80,7 @@ class Search:
         folder, room = point.output / "searches" / name, runner.rooms.get(point.name)
         stored = runner.ranks.on_first(lambda: results.read_all(folder) if folder.is_dir() else {})
         known = {r.job["model"][self.parameter]: r.gu_wen_x[-1] for r in stored.values()}
+        warnings = {r.job["model"][self.parameter]: r.warnings for r in stored.values()}
         seconds = [r.seconds for r in stored.values()]
 
         def is_settled(flow: Flow) -> bool:
@@ -99,6 +101,7 @@ class Search:
             )
             runner.rooms |= {here.name: room} if room else {}
             result = runner.result(here, folder / f"{here.name}-search.h5", is_settled)
+            warnings[value] = result.warnings
             seconds.append(result.seconds)
             return float(result.gu_wen_x[-1])
 
@@ -117,6 +120,9 @@ class Search:
             final_x=list(x.values()),
             computed=len(seconds) - len(stored),
             seconds=sum(seconds),
+            warnings=warnings[low] or warnings[high],
+            revisions=point.revisions,
+            versions=code_version(),
             swept=list(point.swept),
         )
         path = point.output / f"{name}.h5"

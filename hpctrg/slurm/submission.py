@@ -15,6 +15,7 @@ import yaml
 from hpctrg.errors import HpctrgError, JobError
 from hpctrg.jobs.point import Point, digest
 from hpctrg.jobs.written_job import WrittenJob
+from hpctrg.paths import literal
 from hpctrg.planning.fitting import choose_rooms
 from hpctrg.planning.planner import Setup
 from hpctrg.platform import host
@@ -153,7 +154,8 @@ class Submission:
         )
         register(points)
         # The job is frozen, so that editing its file does not change what waits in the queue.
-        files.write_text(folder / "job.yaml", yaml.safe_dump(written.tree, sort_keys=False))
+        frozen = written.tree | {"output": literal(output)}
+        files.write_text(folder / "job.yaml", yaml.safe_dump(frozen, sort_keys=False))
         files.write_text(folder / "job.sbatch", script.text())
         return cls(points, jobs, script, tasks)
 

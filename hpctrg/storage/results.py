@@ -13,14 +13,16 @@ from typing import Any
 import h5py
 import numpy as np
 
-import hpctrg
 from hpctrg.errors import JobError, StorageError
 from hpctrg.flow.history import Outcome
 from hpctrg.jobs.point import Point
+from hpctrg.models import MODELS
+from hpctrg.observables.doubts import doubts
 from hpctrg.observables.estimators import Shift
 from hpctrg.platform.launch import Platform
 from hpctrg.platform.meter import Cost, add_costs
-from hpctrg.storage import files
+from hpctrg.storage import files, superseding
+from hpctrg.storage.provenance import code_version
 
 log = logging.getLogger(__name__)
 
@@ -77,6 +79,11 @@ def record(
         },
         "first_discarded_weight": history.first_discarded,
         "steps": len(history.schedule),
+        "order": history.schedule,
+        "closed_axes": history.closed,
+        "bond_strengths": history.bond_strengths,
+        "surviving_share": history.surviving,
+        "revisions": point.revisions,
         "first_step": first_step,
         "swept": list(point.swept),
         "ranks": where.ranks.size,
@@ -90,6 +97,9 @@ def record(
         "versions": _versions(where),
         "finished": datetime.now(timezone.utc).isoformat(timespec="seconds"),
     }
+    if type(point.job.model) not in MODELS.values():
+        found["model_class"] = type(point.job.model).__qualname__
+    found["warnings"] = doubts(found)
     return Result(where.ranks.announce(found))
 
 
@@ -104,7 +114,7 @@ def _over_ranks(costs: list[Cost], with_memory: bool) -> dict[str, float]:
 
 
 def _versions(where: Platform) -> dict[str, str]:
-    found = {"hpctrg": hpctrg.__version__, "python": platform.python_version()}
+    found = code_version() | {"python": platform.python_version()}
     found |= {"numpy": np.__version__, "h5py": h5py.__version__, "mpi": where.ranks.library}
     found |= {name: metadata.version(name) for name in ("scipy", "mpi4py")}
     return found | {where.arrays.name: where.arrays.xp.__version__}
@@ -130,7 +140,12 @@ def _put_tree(group: h5py.Group, tree: Mapping[str, Any]) -> None:
 
 def read(path: Path) -> Result:
     with files.read_hdf5(path, "result", "transition") as stored:
-        return Result(files.get_json(stored, "record"))
+        result = Result(files.get_json(stored, "record"))
+    if "warnings" not in result:
+        result["warnings"] = [] if "tc" in result else doubts(result)
+    if outdated := superseding.why_outdated(result):
+        result["warnings"].append(outdated)
+    return result
 
 
 def find(path: Path) -> Result | None:
@@ -146,11 +161,15 @@ def find(path: Path) -> Result | None:
         return None
 
 
-def read_all(output: Path) -> dict[str, Result]:
+def read_all(output: Path, with_superseded: bool = False) -> dict[str, Result]:
     """By name, the results in a directory, or the one in a file."""
     if output.is_file():
         return {output.stem: read(output)}
     if not output.is_dir():
         raise JobError(f"{output}: no such output directory")
-    found = {path.stem: find(path) for path in sorted(output.glob("*-D*-*.h5"))}
-    return {name: result for name, result in found.items() if result is not None}
+    paths = (path for path in sorted(output.glob("*-D*-*.h5")) if not path.name.startswith("."))
+    found = {path.stem: result for path in paths if (result := find(path)) is not None}
+    for name in superseding.superseded(output, found):
+        found[name]["warnings"].append(superseding.SUPERSEDED)
+        found[name]["superseded"] = True
+    return {name: r for name, r in found.items() if with_superseded or "superseded" not in r}

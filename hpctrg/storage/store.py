@@ -11,7 +11,7 @@ from hpctrg.flow.recipe import Recipe
 from hpctrg.jobs.point import Point
 from hpctrg.methods.layouts import Layout
 from hpctrg.platform.ranks import Ranks
-from hpctrg.storage import files, results
+from hpctrg.storage import files, results, superseding
 from hpctrg.storage.checkpoints import Checkpoints
 from hpctrg.storage.locks import Claim
 from hpctrg.storage.results import Result
@@ -59,6 +59,8 @@ class PointStore:
         def look() -> Result | None:
             if stored := results.find(self.path):
                 return stored
+            if any((self.output / f"{name}.h5").is_file() for name in self.point.former_names()):
+                log.info("the stored result is of an earlier revision; computing it again")
             self.claim = Claim(self.output, self.path.stem)
             return results.find(self.path)  # its last owner may just have finished
 
@@ -88,6 +90,10 @@ class PointStore:
         self.ranks.on_first(lambda: results.write(self.path, result))
         for checkpoints in self.checkpoints:
             checkpoints.prune(int(keep_checkpoint))
+
+    def make_current(self, result: Result) -> None:
+        if "tensors" in self.point.identity["model"]:
+            self.ranks.on_first(lambda: superseding.make_current(self.path, result))
 
     def close(self) -> None:
         if self.claim is not None:

@@ -21,6 +21,10 @@ CASES = [
     ("triad", (2, 3, 4, 5), (1, 4, 1, 1), 2),
     ("triad", (5, 2, 4, 3), (2, 1, 1, 2), 2),
     ("triad", (2, 2, 2, 2), (1, 1, 2, 1), None),
+    ("triad", (2, 2, 2, 2), (2, 1, 1, 1), None),
+    ("atrg", (2, 3, 4, 5), (2, 2, 1, 1), 2),
+    *[(m, (2, 3, 2, 2), (2, 1, 1, 1), 2) for m in ("hotrg", "mdtrg", "triad_mdtrg")],
+    *[(m, (2, 3, 4), (2, 2, 1), 2) for m in ("hotrg", "mdtrg", "triad_mdtrg")],
     ("hotrg", (2, 3), (4, 2), None),
     ("hotrg", (2, 3, 4), (2, 1, 2), 2),
     ("hotrg", (2, 3, 2, 2), (1, 2, 1, 1), 2),
@@ -35,6 +39,13 @@ CASES = [
 ]
 
 
+def in_turn(size):
+    """As `lattice.steps` where that gives the size, so that the stages meet all the legs."""
+    steps = int(math.log2(math.prod(size)))
+    same = all(n == 2 ** len(range(axis, steps, len(size))) for axis, n in enumerate(size))
+    return steps if same else size
+
+
 def assert_exact(result, tensor, size, tolerance=1e-9):
     z = exact.contract_lattice(tensor, size)
     assert result["log_z"] == pytest.approx(math.log(abs(z)) / math.prod(size), abs=tolerance)
@@ -45,7 +56,7 @@ def assert_exact(result, tensor, size, tolerance=1e-9):
 @pytest.mark.parametrize(("method", "legs", "size", "rank"), CASES, ids=str)
 def test_no_symmetry(method, legs, size, rank, is_complex):
     tensor = exact.random_tensor(legs, len(method), is_complex, rank)
-    result = run(custom(tensor), method, 128, size, r=16)
+    result = run(custom(tensor), method, 128, in_turn(size), r=16)
     # Gram matrices resolve a state down to 1e-7 of the largest, and this method has the most.
     assert_exact(result, tensor, size, 1e-7 if method == "triad_mdtrg" else 1e-9)
     assert max(result.discarded_weight) < 1e-12
@@ -54,7 +65,7 @@ def test_no_symmetry(method, legs, size, rank, is_complex):
 @pytest.mark.parametrize("is_complex", [False, True], ids=["real", "complex"])
 @pytest.mark.parametrize(
     ("legs", "size"),
-    [((2, 2), (4, 2)), ((2, 3), (2, 2)), ((2, 2, 3), (2, 1, 2)), ((2, 2, 2, 2), (1, 2, 1, 1))],
+    [((2, 2), (4, 2)), ((2, 3), (2, 2)), ((2, 2, 3), (2, 1, 2)), ((2, 2, 2, 2), (2, 1, 1, 1))],
     ids=str,
 )
 def test_the_mirror_symmetry_of_an_indefinite_hermitian_tensor(legs, size, is_complex):
@@ -63,7 +74,7 @@ def test_the_mirror_symmetry_of_an_indefinite_hermitian_tensor(legs, size, is_co
     )
     tensor = (matrix + matrix.conj().T).reshape(legs * 2)
     mirrored, plain = (
-        run(custom(tensor), "triad", 128, size, symmetry=s) for s in ("auto", "none")
+        run(custom(tensor), "triad", 128, in_turn(size), symmetry=s) for s in ("auto", "none")
     )
     assert_exact(mirrored, tensor, size)
     assert mirrored.costs["contraction"]["flops"] < 0.7 * plain.costs["contraction"]["flops"]
@@ -88,7 +99,7 @@ def test_an_impurity_of_ones_own(method, legs, size):
     tensor, impurity = (exact.random_tensor(legs, seed, True) for seed in (1, 2))
     np.save("impurity.npy", impurity)
     model = custom(tensor, impurities={"charge": "impurity.npy"})
-    result = run(model, method, 128, size, observables=["charge"])
+    result = run(model, method, 128, in_turn(size), observables=["charge"])
     expected = exact.contract_lattice(tensor, size, impurity) / exact.contract_lattice(tensor, size)
     assert result.charge + 1j * result.charge_imaginary == pytest.approx(expected, abs=1e-9)
 

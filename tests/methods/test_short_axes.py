@@ -34,7 +34,8 @@ def test_any_small_lattice_is_the_exact_contraction(seed):
     size = (2 ** np.bincount(axes, minlength=dim)).tolist()
     tensor = exact.random_tensor((2,) * dim, seed, True)
     methods = ["triad", "hotrg", "mdtrg", "triad_mdtrg", "triad_trg"][: {2: 2, 3: 5, 4: 4}[dim]]
-    assert_exact(run(custom(tensor), str(rng.choice(methods)), 128, size, r=16), tensor, size, 1e-7)
+    result = run(custom(tensor), str(rng.choice(methods)), 256, size, r=16, r_bond=4)
+    assert_exact(result, tensor, size, 1e-7)
 
 
 def strip(width, beta, along, across):

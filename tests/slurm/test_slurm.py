@@ -75,6 +75,7 @@ def test_a_line_break_cannot_add_a_line_to_the_script(key):
     [(0, 75, True), (2, 75, False), (0, 1, False), (0, 0, False)],
 )
 def test_a_stopped_job_is_requeued_up_to_the_cap(launcher, restarts, status, requeued):
+    Path(AWKWARD).mkdir()  # a path that exists is taken as it is written
     Path("job.sbatch").write_text(
         script_of(ising(2, 2), output=AWKWARD, slurm={"launcher": launcher, "max_requeues": 2})
     )
@@ -105,6 +106,7 @@ def test_submitting_without_slurm_is_a_clear_error():
 def test_a_sweep_as_an_array_of_two_rank_steps(monkeypatch):
     Path(AWKWARD).mkdir()
     monkeypatch.chdir(AWKWARD)
+    Path(AWKWARD).mkdir()
     keys = TWO_GPUS | {"job_name": AWKWARD, "max_array_size": 2, "throttle": 1}
     path = write_job(
         ising(2, 2), sweep={"model.temperature": [2, 2.5, 3, 3.5]}, output=AWKWARD, slurm=keys
