@@ -95,3 +95,12 @@ def test_every_job_is_valid_and_runs_scaled_down(path):
         small["compute"] = small["compute"] | {"backend": "auto"}
         (result,) = hpctrg.run(small)
         assert all(math.isfinite(result[name]) for name in ("log_z", *point.job.observables))
+
+
+def test_the_tutorial_runs_and_gives_its_numbers():
+    text = (ROOT / "docs" / "tutorial.md").read_text()
+    script = "\n".join(re.findall(r"(?s)```sh\n(.*?)```", text))
+    shell = f'hpctrg() {{ "{sys.executable}" -m hpctrg "$@"; }}\n{script}'
+    printed = execute(["bash", "-ec", shell]).stdout
+    assert all(number in printed and number in text for number in ("0.92969", "0.94977111"))
+    assert list(Path("results/ising/figures").glob("*.png"))

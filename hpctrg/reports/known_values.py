@@ -98,6 +98,8 @@ def _table(lines: list[Line]) -> tuple[list[str], list[Line]]:
             if len(header) > MOST_COLUMNS:
                 raise JobError(f"line {number}: too many columns; the limit is {MOST_COLUMNS}")
             return header, [line for line in lines[at:] if _is_data(line[1])]
+        if not any(re.search("[a-z]", plain(cell)) and _number(cell) is None for cell in cells):
+            continue
         words = cells[1:] if cells[0] == "#" else cells
         if sum(map(bool, words)) >= sum(map(bool, header)) and not (header and cells[0][:1] == "#"):
             header = words

@@ -212,7 +212,12 @@ def test_sweeps():
 
 
 def test_the_schedule_skips_an_axis_that_has_its_length():
-    assert WrittenJob.of(job(ising(3, 1), steps=(8, 1, 2))).points()[0].job.schedule == (0, 2, 0, 0)
+    assert WrittenJob.of(job(ising(3, 1), steps=(8, 1, 2))).points()[0].job.schedule.axes == (
+        2,
+        0,
+        0,
+        0,
+    )
     bare = {"model": ising(4, 1), "method": {"name": "triad", "bond_dim": 4}}
     (point,) = WrittenJob.of(bare).points()
     assert (point.job.schedule, point.job.method.r) == ((0, 1, 2, 3) * 10, 7)

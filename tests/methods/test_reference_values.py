@@ -1,8 +1,10 @@
 """Values of the published algorithm (benchmarks/baseline), of closed forms and of series."""
 
+import sys
+
 import exact
 import pytest
-from support import ising, job, run, run_many
+from support import ROOT, execute, ising, job, objects, run, run_many
 
 import hpctrg
 
@@ -74,6 +76,20 @@ def test_mixed_precision(row):
     assert 1e-10 < abs(result.log_z - row[-1]) < 2e-6
 
 
+def test_the_baseline_gives_its_row():
+    options = ["--method", "triad", "-D", 6, "-r", 3, "-T", 6.65035, "--steps", 24]
+    done = execute([sys.executable, ROOT / "benchmarks" / "baseline" / "plain_atrg.py", *options])
+    assert objects(done.stdout)[0]["log_z"] == pytest.approx(ROWS[8][-1], abs=1e-8)
+
+
+@pytest.mark.thorough
+def test_monte_carlo_meets_the_series():
+    done = execute([sys.executable, ROOT / "benchmarks" / "monte_carlo.py", 8, "--length", 8])
+    (found,) = objects(done.stdout)
+    assert found["log_z"] == pytest.approx(0.726154, abs=4 * found["log_z_error"])
+    assert found["log_z_error"] < 1e-4
+
+
 def test_the_papers_fixed_sketch():
     converged, rough = (
         run(ising(4, 6.65035), "triad", 6, 8, r=3, **more).log_z
@@ -114,7 +130,7 @@ def test_the_other_methods_in_3d():
     }
     assert found["mdtrg"] == pytest.approx(found["hotrg"], abs=3e-4)
     assert found == pytest.approx(
-        {"hotrg": -3.505265, "mdtrg": -3.505152, "triad_mdtrg": -3.505117}, abs=2e-4
+        {"hotrg": -3.505265, "mdtrg": -3.505152, "triad_mdtrg": -3.505117}, abs=2e-6
     )
 
 

@@ -13,15 +13,15 @@ def test_onsager_and_yang():
     result = run(
         ising(2, 2.0, 1e-6), "atrg", 16, 32, observables=["internal_energy", "magnetization"]
     )
-    assert result.internal_energy == pytest.approx(exact.onsager_energy(2.0), abs=1e-3)
-    assert result.magnetization == pytest.approx(exact.yang_magnetization(2.0), abs=1e-3)
+    assert result.internal_energy == pytest.approx(exact.onsager_energy(2.0), abs=2e-4)
+    assert result.magnetization == pytest.approx(exact.yang_magnetization(2.0), abs=2e-4)
 
 
 def test_derivatives_stay_on_their_side_of_the_kink_at_zero_field():
     wanted = ["magnetization", "susceptibility"]
     result = run(ising(2, 2.0, -1e-6), "hotrg", 8, 28, observables=wanted, estimator="derivative")
     assert result.magnetization == pytest.approx(-exact.yang_magnetization(2.0), abs=5e-3)
-    assert 0.1 < result.susceptibility < 1  # the low-temperature series gives 0.38
+    assert 0.3 < result.susceptibility < 0.5  # the low-temperature series gives 0.38
 
 
 @pytest.mark.parametrize(
