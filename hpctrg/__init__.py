@@ -12,24 +12,31 @@ from hpctrg.system import require_posix
 
 if TYPE_CHECKING:
     from hpctrg.api import Step, load, run, steps
+    from hpctrg.first_tensor.product_factor import product_site
     from hpctrg.first_tensor.site_tensor import SiteTensor
-    from hpctrg.models.model import Model
+    from hpctrg.models.model import Insertion, Model, Response
     from hpctrg.storage.results import Result
 
 __version__ = "0.1.0"
 __all__ = [
     "HpctrgError",
+    "Insertion",
     "JobError",
     "Model",
+    "Response",
     "Result",
     "SiteTensor",
     "Step",
     "Stopped",
     "load",
+    "product_site",
     "run",
     "steps",
 ]
 _HOMES = {
+    "Insertion": "models.model",
+    "Response": "models.model",
+    "product_site": "first_tensor.product_factor",
     "Model": "models.model",
     "Result": "storage.results",
     "SiteTensor": "first_tensor.site_tensor",

@@ -30,5 +30,8 @@ class DenseFactor(SiteFactor):
     def conj(self) -> "DenseFactor":
         return DenseFactor(duals(self.legs), -self.charge, self.array.conj())
 
+    def arrays(self) -> list[np.ndarray]:
+        return [self.array]
+
     def slab(self, state: int) -> np.ndarray:
         return self.array[..., state, :]

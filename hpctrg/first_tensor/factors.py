@@ -1,5 +1,6 @@
 """Half of a site tensor, H[x1..xd, a], in forms that need not store its elements."""
 
+import hashlib
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -35,6 +36,10 @@ class SiteFactor(ABC):
     def slab(self, state: int) -> np.ndarray:
         """The dense H[x1..x(d-1), a] for one state of xd."""
 
+    @abstractmethod
+    def arrays(self) -> list[np.ndarray]:
+        """All the numbers that it holds."""
+
     def _with_leg(self, axis: int, leg: Leg) -> tuple[Leg, ...]:
         return (*self.legs[:axis], leg, *self.legs[axis + 1 :])
 
@@ -51,3 +56,11 @@ class FactoredSite(NamedTuple):
     @property
     def other(self) -> SiteFactor:
         return self.backward or self.forward.conj()
+
+    def digest(self) -> bytes:
+        found = hashlib.sha256(repr(float(self.log_scale)).encode() + self.weights.values.tobytes())
+        for half in (self.forward, self.other):
+            found.update(repr((half.legs, half.charge)).encode())
+            for array in half.arrays():
+                found.update(array.tobytes())
+        return found.digest()

@@ -6,6 +6,7 @@ from functools import reduce
 
 import numpy as np
 
+from hpctrg.errors import JobError
 from hpctrg.first_tensor.factors import FactoredSite, SiteFactor
 from hpctrg.platform.machine import Machine
 from hpctrg.tensors import Diagonal, Leg, Tensor
@@ -99,6 +100,9 @@ class ProductFactor(SiteFactor):
             legs, -self.charge, tuple(f.conj() for f in self.f), inner, self.is_real
         )
 
+    def arrays(self) -> list[np.ndarray]:
+        return [*self.f, *self.inner.values()]
+
     def slab(self, state: int) -> np.ndarray:
         """Elements that break the charge are left in; only allowed blocks are ever read."""
         product = self.f[-1][:, state : state + 1]
@@ -130,6 +134,10 @@ def product_site(
     signs:   for each axis, the sign of each state of a bond, where a coupling is negative.
     An impurity carries a `charge`, an `insertion`[r], or a factor `on_last_axis`[i_d].
     """
+    if any(np.iscomplexobj(a) for a in (weights, *legs)) or not (weights >= 0).all():
+        raise JobError("product_site takes real legs and weights of zero or more; use SiteTensor")
+    if {f.shape for f in legs} != {(len(weights), len(legs[0].T if charges is None else charges))}:
+        raise JobError("product_site: each leg needs one row per weight and one column per charge")
     q = np.zeros(legs[0].shape[1], int) if charges is None else np.asarray(charges)
     leg, order = Leg.sorting(q, 1, modulus)
     totals = {0}

@@ -67,7 +67,7 @@ class Recipe:
             raise JobError(f"the site tensor has {found} axes but dim is {model.dim}")
         impure = {}
         for name in self.operators:
-            own = model.operator(name)
+            own = model.site_with(name)
             own = own.pair(f"impurity {name}", given) if isinstance(own, SiteTensor) else own
             own, _ = close_axes(own._replace(backward=own.other), closed)
             impure[name] = own

@@ -42,10 +42,7 @@ class ComplexPhi4(Model):
             )
         return self
 
-    def site(self) -> FactoredSite:
-        return self.operator(None)
-
-    def operator(self, name: str | None) -> FactoredSite:
+    def site_with(self, name: str | None) -> FactoredSite:
         from scipy.special import ive
 
         end = reach(0, self.gap, self.coupling)

@@ -36,9 +36,6 @@ class GaugeHiggs(Model):
             raise KeyProblem("states", f"is at most {MOST_STATES[self.dim]} in {self.dim}D")
         return self
 
-    def site(self) -> FactoredSite:
-        return self.operator(None)
-
     def _tuples(self, length: int) -> np.ndarray:
         return np.array(list(itertools.product(range(self.states), repeat=length)))
 
@@ -47,7 +44,7 @@ class GaugeHiggs(Model):
         mean = np.fft.ifft(factor * np.exp(exponent - exponent.real.max())).real
         return np.where(abs(mean) > 1e-15 * abs(mean).max(), mean, 0)
 
-    def operator(self, name: str | None) -> FactoredSite:
+    def site_with(self, name: str | None) -> FactoredSite:
         size, axes = self.states, range(self.dim)
         u = np.exp(2j * np.pi * np.arange(size) / size)
         # Without the Higgs term, multiplying all links by one element of Z_N is a symmetry.

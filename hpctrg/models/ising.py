@@ -8,10 +8,7 @@ from hpctrg.models.model import Insertion, SpinModel
 
 
 class Ising(SpinModel):
-    def site(self) -> FactoredSite:
-        return self.operator(None)
-
-    def operator(self, name: str | None) -> FactoredSite:
+    def site_with(self, name: str | None) -> FactoredSite:
         """exp(K s s') = cosh(K) + s s' sinh(K) with K = beta J, less exp(|K|) on each bond."""
         k = self.b * np.array(self.couplings)
         odd = -np.expm1(-2 * abs(k)) / 2

@@ -6,6 +6,7 @@ from typing import Annotated, Any, ClassVar, NamedTuple
 
 from pydantic import BeforeValidator, Field, model_validator
 
+from hpctrg.errors import JobError
 from hpctrg.first_tensor.factors import FactoredSite
 from hpctrg.first_tensor.site_tensor import SiteTensor
 from hpctrg.values import KeyProblem, Name, Real, Section, Whole, as_list, as_real
@@ -40,7 +41,7 @@ class Response(NamedTuple):
 
 
 class Model(Section):
-    """A lattice model. Its fields are its job keys. Subclass it and write `site`."""
+    """A lattice model. Its fields are its job keys. Subclass it and write `site_with`."""
 
     #: Raise it when the numbers change, so that stored results are computed again.
     numbers_revision: ClassVar[int] = 1
@@ -50,9 +51,33 @@ class Model(Section):
     name: Name = "user"
     dim: Dimension
 
+    def site_with(self, name: str | None) -> SiteTensor | FactoredSite:
+        """The site tensor with the named operator in its weight; the pure one for None."""
+        if name is None:
+            raise NotImplementedError(f"{type(self).__name__} must define site_with() or site()")
+        return self.impurities()[name]
+
+    def insertions(self) -> dict[str, list[Insertion]]:
+        """Each observable that is a mean of operators, as a sum of terms."""
+        return {name: [Insertion(1.0, name)] for name in self.impurities()}
+
+    def responses(self) -> dict[str, Response]:
+        """Each observable that is a derivative of ln Z / V."""
+        return {
+            name: Response(key, 1, 1.0, 1e-4 * max(1.0, abs(self.parameter(key))))
+            for name, key in self.derivatives().items()
+        }
+
+    @property
+    def ground_states(self) -> int:
+        """The Gu-Wen X of the ordered phase."""
+        return 2
+
+    # Short forms of the three methods above, for a model that is given as arrays.
+
     def site(self) -> SiteTensor | FactoredSite:
-        """The two halves of the site tensor."""
-        raise NotImplementedError(f"{type(self).__name__} must define site()")
+        """The pure site tensor."""
+        return self.site_with(None)
 
     def impurities(self) -> dict[str, SiteTensor]:
         """For each observable of one site, the site tensor with that observable in its weight."""
@@ -62,24 +87,7 @@ class Model(Section):
         """For each observable that is d(ln Z / V)/dx, the name of the field x."""
         return {}
 
-    @property
-    def ground_states(self) -> int:
-        """The Gu-Wen X of the ordered phase."""
-        return 2
-
-    # What follows is for the built-in models, and is not part of the public API.
-
-    def insertions(self) -> dict[str, list[Insertion]]:
-        return {name: [Insertion(1.0, name)] for name in self.impurities()}
-
-    def operator(self, name: str) -> SiteTensor | FactoredSite:
-        return self.impurities()[name]
-
-    def responses(self) -> dict[str, Response]:
-        return {
-            name: Response(key, 1, 1.0, 1e-4 * max(1.0, abs(self.parameter(key))))
-            for name, key in self.derivatives().items()
-        }
+    # What the engine asks of every model.
 
     def parameter(self, key: str) -> float:
         return float(getattr(self, key))
@@ -95,9 +103,15 @@ class Model(Section):
         identity = self.model_dump(mode="json", exclude_none=True)
         if not type(self).__module__.startswith("hpctrg."):
             digest = hashlib.sha256(type(self).__qualname__.encode())
-            for site in (self.site(), *self.impurities().values()):
-                assert isinstance(site, SiteTensor), "site() must return an hpctrg.SiteTensor"
+            given, terms = self.impurities(), self.insertions()
+            names = {name for sum_ in terms.values() for term in sum_ for name in term[1:4]}
+            more = sorted(name for name in names if isinstance(name, str) and name not in given)
+            for site in (self.site(), *given.values(), *map(self.site_with, more)):
+                if not isinstance(site, (SiteTensor, FactoredSite)):
+                    raise JobError("a site must be an hpctrg.SiteTensor, or come from product_site")
                 digest.update(site.digest())
+            if not given and type(self).site is Model.site:
+                digest.update(repr(terms).encode())
             identity["tensors"] = digest.hexdigest()
         return identity
 

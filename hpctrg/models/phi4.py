@@ -26,10 +26,7 @@ class Phi4(Model):
             raise KeyProblem("mass2", "must be positive when coupling is 0, or Z diverges")
         return self
 
-    def site(self) -> FactoredSite:
-        return self.operator(None)
-
-    def operator(self, name: str | None) -> FactoredSite:
+    def site_with(self, name: str | None) -> FactoredSite:
         """The impurity "n" is f^n."""
         end = reach(-self.field, self.mass2 / 2, self.coupling / 4)
         curvature = 2 * self.dim + max(0, self.mass2 + 3 * self.coupling * end**2)

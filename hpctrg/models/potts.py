@@ -18,10 +18,7 @@ class Potts(SpinModel):
     def ground_states(self) -> int:
         return self.states - (self.field < 0)
 
-    def site(self) -> FactoredSite:
-        return self.operator(None)
-
-    def operator(self, name: str | None) -> FactoredSite:
+    def site_with(self, name: str | None) -> FactoredSite:
         """The bond weight over its largest value is diagonal in the Fourier basis of the states."""
         q = self.states
         bonds = self.b * np.array(self.couplings)[:, None]
