@@ -88,7 +88,7 @@ def job(model, method="atrg", bond_dim=8, steps=4, **more):
         "compute": {},
     }
     for key, value in more.items():
-        if key in ("r", "r_bond", "eta", "q", "seed"):
+        if key in ("r", "r_bond", "eta", "q", "seed", "correction"):
             found["method"][key] = value
         elif key in ("backend", "layout", "symmetry", "precision", "memory", "gpu_aware_mpi"):
             found["compute"][key] = value

@@ -18,6 +18,7 @@ LAYERS = [
     "first_tensor",
     "models",
     "methods",
+    "correction",
     "flow",
     "observables",
     "jobs",

@@ -23,6 +23,8 @@ class Compressed(NamedTuple):
     discarded: float
     #: The share of the pure site that did not cancel when axes of length 1 were closed.
     surviving: float = 1.0
+    #: For the loop correction, the estimate of the pure site before anything was cut.
+    uncut: list[float] | str | None = None
 
 
 def compress(

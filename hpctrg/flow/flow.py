@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from hpctrg.correction import losses
 from hpctrg.errors import NumericalError
 from hpctrg.first_tensor import slicing
 from hpctrg.first_tensor.compression import Compressed
@@ -28,11 +29,13 @@ class Flow:
     ) -> None:
         self.recipe, self.layout, self.sites, self.history = recipe, layout, sites, history
         self.machine = layout.machine
+        #: The Bethe messages of the pure site, by its step and the order of its axes.
+        self._messages: dict[tuple[int, ...], list[np.ndarray] | None] = {}
 
     @classmethod
     def start(cls, recipe: Recipe, layout: Layout, prepared: Compressed | None = None) -> "Flow":
         with layout.machine.stage("first tensor"):
-            pure, impurities, discarded, surviving = prepared or recipe.prepare(layout)
+            pure, impurities, discarded, surviving, uncut = prepared or recipe.prepare(layout)
         history = History(closed=recipe.schedule.closed_before(0), surviving=surviving)
         flow, step = cls(recipe, layout, {}, history), recipe.step(layout, 0)
         history.axis = flow.open_axes[0]
@@ -52,6 +55,8 @@ class Flow:
             log_norms[name] = first.log_scale + log_norm - log_norms.get(PURE, 0.0)
         with layout.machine.stage("first tensor"):
             flow._adopt(sites, log_norms)
+        if uncut is not None:
+            flow._note_loss(uncut, history.log_norms[PURE])
         history.first_discarded = max(discarded, *step.discarded.values(), 0.0)
         flow.book_overhead("first tensor")
         return flow
@@ -102,6 +107,23 @@ class Flow:
         least = 2 * self.machine.precision.round_off if self.steps_done > _LATE else 0.0
         self.history.surviving = min(self.history.surviving, max(share, least))
 
+    @property
+    def _is_correcting(self) -> bool:
+        failed = any(isinstance(terms, str) for terms in self.history.lost)
+        return self.recipe.corrects and self.steps_done < losses.CORRECTED_STEPS and not failed
+
+    def _estimate(self, as_cell: bool) -> losses.Terms:
+        site = self.sites[PURE].canonical(self.recipe.step(self.layout, self.steps_done))
+        with self.machine.stage("correction"):
+            known = self._messages.get((self.steps_done, *self.open_axes))
+            terms, messages = losses.of_site(site, as_cell, known)
+        self._messages = {(self.steps_done, *self.open_axes): messages}
+        return terms
+
+    def _note_loss(self, before: losses.Terms, log_norm: float) -> None:
+        after = before if isinstance(before, str) else self._estimate(as_cell=False)
+        self.history.lost.append(losses.difference(before, after, log_norm, self.steps_done))
+
     def _close(self, axis: int, step: StepSettings) -> None:
         """Trace the two legs of an axis that has its length."""
         position, norms = self.open_axes.index(axis), self.history.log_norms
@@ -141,6 +163,7 @@ class Flow:
             for _ in range(self.open_axes.index(axis)):
                 self.sites = {name: site.rotated(step) for name, site in self.sites.items()}
             self.sites = {name: self.method.ready(site) for name, site in self.sites.items()}
+        before = self._estimate(as_cell=True) if self._is_correcting else None
         cells, norms = self._cells(axis)
         norms[PURE], self.sites = history.log_norms[PURE], {}
         merged = self.method.step(cells, step)
@@ -149,6 +172,8 @@ class Flow:
         with self.machine.stage("measurement"):
             self._adopt(merged, norms)
             transfer = self.sites[PURE].transfer()
+        if before is not None:
+            self._note_loss(before, (history.log_norms[PURE] - norms[PURE]) * 2**self.steps_done)
         with np.errstate(all="ignore"):
             history.gu_wen_x.append(
                 float((np.trace(transfer) ** 2 / np.sum(transfer * transfer.T)).real)

@@ -24,6 +24,8 @@ class History:
     first_discarded: float = 0.0
     stages: dict[str, Cost] = field(default_factory=dict)
     overhead: dict[str, Cost] = field(default_factory=dict)
+    #: With the loop correction: what the first tensor and each step lost, or why that is unknown.
+    lost: list[list[float] | str] = field(default_factory=list)
     #: The axes that the sites no longer have.
     closed: list[int] = field(default_factory=list)
     #: The least share of its size that a tensor kept in any sum: the rest cancelled.

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from hpctrg.correction import losses
 from hpctrg.errors import JobError
 from hpctrg.first_tensor.closing import close_axes
 from hpctrg.first_tensor.compression import Compressed, compress
@@ -42,6 +43,8 @@ class Recipe:
     mirror: bool
     schedule: Schedule
     impurities: tuple[Impurity, ...] = ()
+    #: Whether to follow what the truncations lose, for the loop correction.
+    corrects: bool = False
 
     @property
     def operators(self) -> list[str]:
@@ -75,4 +78,6 @@ class Recipe:
         first = self.schedule.axes[0] if self.schedule else 0
         inner = method_for(self.method, model.dim - len(closed)).inner_line(step)
         along = first - sum(axis < first for axis in closed)
-        return compress(pure, impure, self.bond_dim, inner, along)._replace(surviving=surviving)
+        cut = compress(pure, impure, self.bond_dim, inner, along)
+        uncut = losses.of_first_tensor(pure) if self.corrects and cut.discarded else None
+        return cut._replace(surviving=surviving, uncut=uncut)

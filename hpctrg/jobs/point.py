@@ -62,7 +62,7 @@ class Point:
         be left out while it has its default.
         """
         return {
-            "method": self.resolved["method"],
+            "method": {k: v for k, v in self.resolved["method"].items() if v != "none"},
             "symmetry": self.job.compute.symmetry,
             "precision": self.job.compute.precision,
             "compared": {
@@ -82,7 +82,10 @@ class Point:
 
     def _marks(self, revisions: dict[str, int]) -> dict[str, Any]:
         raised = {kind: number for kind, number in revisions.items() if number > 1}
-        found = {"revisions": raised, "closes": self.job.schedule.closes}
+        found: dict[str, Any] = {"revisions": raised, "closes": self.job.schedule.closes}
+        found["uncorrected"] = self.job.method.correction == "loops" and bool(
+            self.job.why_uncorrected
+        )
         return {key: value for key, value in found.items() if value}
 
     @cached_property
@@ -149,6 +152,7 @@ class Point:
             blocks=job.compute.symmetry in ("auto", "blocks"),
             mirror=may_mirror and job.compute.symmetry in ("auto", "mirror"),
             schedule=self.agreed or job.schedule,
+            corrects=keys.correction == "loops" and job.why_uncorrected is None,
         )
         if job.lattice.order == "auto" and self.agreed is None:
             recipe = replace(recipe, schedule=automatic_order(recipe))

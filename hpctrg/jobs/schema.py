@@ -5,6 +5,7 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, BeforeValidator, Field, SerializeAsAny, model_validator
 
+from hpctrg.correction.losses import SHORTEST_AXIS
 from hpctrg.flow.schedule import Schedule, doublings_of, in_rounds
 from hpctrg.methods import METHODS
 from hpctrg.methods.method import Can
@@ -42,11 +43,17 @@ class MethodKeys(Section):
     eta: Count | None = None
     q: Count | None = None
     seed: Annotated[Whole, Field(ge=0, lt=2**64)] = 0
+    correction: Annotated[str, one_of("none", "loops")] | None = None
 
     @model_validator(mode="after")
     def _resolve(self) -> "MethodKeys":
         method = METHODS[self.name]
         object.__setattr__(self, "r", self.r or method.default_r)
+        if self.correction == "loops" and Can.CORRECT_LOOPS not in method.can:
+            able = ", ".join(n for n, m in METHODS.items() if Can.CORRECT_LOOPS in m.can)
+            raise KeyProblem(
+                "correction", f"{self.name} has no loop correction; these have: {able}"
+            )
         if "eta" in method.keys and self.eta and self.eta < self.inner_factor:
             raise KeyProblem(
                 "eta", f"must be at least {self.inner_factor}, to hold the kept states"
@@ -232,6 +239,15 @@ class Job(Section):
         if unequal or order == "auto":
             return Schedule(dim, in_rounds(doublings), closes=True)
         return Schedule(dim, in_turn, closes=False)
+
+    @property
+    def why_uncorrected(self) -> str | None:
+        """What is known to stand against the loop correction before any work."""
+        if self.model.dim == 2:
+            return "in 2D the Bethe solution orders where the model does not"
+        if 2 ** min(self.doublings) < SHORTEST_AXIS:
+            return f"an axis has fewer than {SHORTEST_AXIS} sites, and loops that wind are not held"
+        return self.model.uncorrectable
 
     def _check_order(self) -> None:
         order, dim = self.lattice.order, self.model.dim

@@ -42,5 +42,6 @@ METHOD = Method(
     | Can.CARRY_IMPURITIES
     | Can.USE_MIRROR
     | Can.USE_PAPER_LAYOUT
-    | Can.SLICE_SITES,
+    | Can.SLICE_SITES
+    | Can.CORRECT_LOOPS,
 )

@@ -24,6 +24,7 @@ MOST_STATES = {2: 48, 3: 12, 4: 4}
 
 class GaugeHiggs(Model):
     transition_parameter = "beta"
+    uncorrectable = "a gauge theory in the flux form loses whole cubes, which loops do not hold"
 
     states: Annotated[Whole, Field(ge=2)]
     beta: Real

@@ -48,6 +48,9 @@ class Model(Section):
     #: The key that `tc` varies unless it is told another.
     transition_parameter: ClassVar[str | None] = None
 
+    #: Why the loop correction does not hold for this model, if it does not.
+    uncorrectable: ClassVar[str | None] = None
+
     name: Name = "user"
     dim: Dimension
 

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from hpctrg.correction.losses import CORRECTED_STEPS
 from hpctrg.first_tensor.compression import Compressed
 from hpctrg.flow.flow import Flow
 from hpctrg.flow.history import History
@@ -189,10 +190,11 @@ def _signature(flow: Flow) -> Any:
 def _finish(flow: Flow) -> None:
     """Once a step leaves the shapes as they were, the remaining steps cost the same."""
     total: dict[str, Cost] = {}
+    unlike = CORRECTED_STEPS if flow.recipe.corrects else flow.recipe.model.dim
     while not flow.finished:
         before, flow.history.stages = _signature(flow), {}
         flow.advance()
-        settled = _signature(flow) == before and flow.steps_done > flow.recipe.model.dim
+        settled = _signature(flow) == before and flow.steps_done > unlike
         for _ in range(1 + settled * (len(flow.recipe.schedule) - flow.steps_done)):
             add_costs(total, flow.history.stages)
         if settled:

@@ -110,6 +110,7 @@ def _pairs(
         return len({row[key] for row in rows if isinstance(row.get(key), (int, float))})
 
     observables = dict.fromkeys(name for result in results for name in result.get("estimators", ()))
+    corrected = dict.fromkeys(name for row in rows for name in row if name.endswith("_corrected"))
     couplings = [key for key in keys if key.startswith(("model.", "lattice.")) and varies(key) > 1]
     others = [key for key in keys if varies(key) > 1]
     across = [x] if x else [*couplings, *[_D] * (varies(_D) > 1)] or others[:1]
@@ -117,7 +118,9 @@ def _pairs(
         pairs = [(key, y or "tc") for key in across or [_D]]
     else:
         pairs = [
-            (key, name) for key in across for name in ([y] if y else ["free_energy", *observables])
+            (key, name)
+            for key in across
+            for name in ([y] if y else ["free_energy", *observables, *corrected])
         ]
         if not y:
             pairs += [(key, "gu_wen_x" if key in couplings else "seconds") for key in across]
@@ -140,7 +143,7 @@ def _draw(axes: Any, rows: list[dict[str, Any]], keys: list[str], x: str, y: str
             series.setdefault(_label(row, [key for key in keys if key != along]), []).append(row)
     for (label, points), marker in zip(series.items(), cycle("osD^vP"), strict=False):
         points.sort(key=lambda row: row[along])
-        bars = [(p["high"] - p["low"]) / 2 if y == "tc" else p.get(f"{y}_error", 0) for p in points]
+        bars = [_bar(p, y) for p in points]
         values = ([p[x] for p in points], [p[y] for p in points])
         axes.errorbar(*values, yerr=bars if any(bars) else None, marker=marker, ms=4, label=label)
     if y == "seconds":
@@ -153,6 +156,15 @@ def _draw(axes: Any, rows: list[dict[str, Any]], keys: list[str], x: str, y: str
         axes.set_xticks(sorted(sizes))
     axes.set(xlabel=_axis_label(x), ylabel=_axis_label(y))
     _legend(axes)
+
+
+def _bar(row: dict[str, Any], y: str) -> float:
+    """`log_z_error` belongs to the corrected values."""
+    if y == "tc":
+        return (row["high"] - row["low"]) / 2
+    if y in ("log_z_corrected", "free_energy_corrected"):
+        return row["log_z_error"] * abs(row[y] / (row["log_z_corrected"] or 1))
+    return 0 if y == "log_z" else row.get(f"{y}_error", 0)
 
 
 def _draw_known(axes: Any, known: Sequence[dict[str, Any]], x: str, y: str) -> None:

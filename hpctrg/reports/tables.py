@@ -33,8 +33,19 @@ def numbers_of(result: Result) -> dict[str, Any]:
     """One number per name: the last X, and the largest discarded weight and peak memory."""
     if "tc" in result:
         return {name: result[name] for name in ("parameter", "tc", "low", "high", "seconds")}
-    names = ["log_z", "phase", "free_energy"]
-    names += [n + suffix for n in result.estimators for suffix in ("", "_error", "_imaginary")]
+    names = [
+        "log_z",
+        "phase",
+        "free_energy",
+        "log_z_corrected",
+        "log_z_error",
+        "free_energy_corrected",
+    ]
+    names += [
+        n + suffix
+        for n in result.estimators
+        for suffix in ("", "_error", "_imaginary", "_corrected")
+    ]
     return {name: result[name] for name in names if name in result} | {
         "gu_wen_x": result.gu_wen_x[-1] if result.gu_wen_x else None,
         "discarded_weight": max([*result.discarded_weight, result.first_discarded_weight]),

@@ -47,6 +47,7 @@ class Search:
         usual = "beta" if usual == "temperature" and uses_beta else usual
         parameter = as_name(parameter or usual).removeprefix("model.")
         written.put("observables", None, "tc")
+        written.put("method.correction", None, "tc")  # it does not change X
         for end in (high, low):  # both ends must be valid jobs
             written.put(f"model.{parameter}", end, "--between")
             points = written.points()

@@ -17,6 +17,7 @@ from hpctrg.errors import JobError, StorageError
 from hpctrg.flow.history import Outcome
 from hpctrg.jobs.point import Point
 from hpctrg.models import MODELS
+from hpctrg.observables.corrected import corrected_keys
 from hpctrg.observables.doubts import doubts
 from hpctrg.observables.estimators import Shift
 from hpctrg.platform.launch import Platform
@@ -62,6 +63,10 @@ def record(
             measured[f"{name}_error"] = error
         if abs(imaginary) > 1e-9 * abs(value) + 1e-12:
             measured[f"{name}_imaginary"] = imaginary
+    corrected: dict[str, float | None] = {}
+    warnings: list[str] = []
+    if point.job.method.correction == "loops":
+        corrected, warnings = corrected_keys(point.measurement, outcomes, point.job.why_uncorrected)
     by_stage = where.arrays.by_stage or where.arrays.name == "cupy"
     found = {
         "job": point.resolved,
@@ -69,6 +74,7 @@ def record(
         "phase": history.phase,
         "free_energy": point.job.model.free_energy(main.log_z),
         **measured,
+        **corrected,
         "estimators": {name: estimate.estimator for name, estimate in estimates.items()},
         "gu_wen_x": history.gu_wen_x,
         "running_log_z": history.log_z,
@@ -99,7 +105,7 @@ def record(
     }
     if type(point.job.model) not in MODELS.values():
         found["model_class"] = type(point.job.model).__qualname__
-    found["warnings"] = doubts(found)
+    found["warnings"] = doubts(found) + warnings
     return Result(where.ranks.announce(found))
 
 

@@ -220,7 +220,7 @@ def test_the_schedule_skips_an_axis_that_has_its_length():
     )
     bare = {"model": ising(4, 1), "method": {"name": "triad", "bond_dim": 4}}
     (point,) = WrittenJob.of(bare).points()
-    assert (point.job.schedule, point.job.method.r) == ((0, 1, 2, 3) * 10, 7)
+    assert (point.job.schedule.axes, point.job.method.r) == ((0, 1, 2, 3) * 10, 7)
     assert WrittenJob.of(point.resolved).points()[0].name == point.name
 
 

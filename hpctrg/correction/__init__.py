@@ -1,0 +1,1 @@
+"""The loop correction: what truncations lose of the Bethe estimate and its loops."""

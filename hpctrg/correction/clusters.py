@@ -1,0 +1,173 @@
+"""One site, or the cell of two, closed with a message on all its legs but one or two.
+
+Legs are counted i1..id, j1..jd, so leg x faces leg x + d. A message is a vector on its leg.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from functools import cache, reduce
+
+import numpy as np
+
+from hpctrg.correction.halves import Reader
+from hpctrg.first_tensor.product_factor import ProductFactor
+from hpctrg.platform.arrays import host_svd
+
+Messages = list[np.ndarray]
+#: The cluster with the given legs open, in rising order, and all others closed.
+Closer = Callable[..., np.ndarray]
+#: A message on a pair of legs is a matrix of low rank. This many of its terms are read.
+PAIR_RANK = 5
+
+
+class Cluster(ABC):
+    #: The states of the legs of each axis.
+    sizes: list[int]
+
+    @abstractmethod
+    def closed_with(self, messages: Messages) -> Closer: ...
+
+
+class OneSite(Cluster):
+    """i.. -[ F ]- a -[ B ]- j.."""
+
+    def __init__(self, read: Reader, sizes: Sequence[int]) -> None:
+        self.read, self.sizes = read, list(sizes)
+
+    def closed_with(self, messages: Messages) -> Closer:
+        dim = len(self.sizes)
+
+        @cache
+        def half(side: int, legs: tuple[int, ...]) -> np.ndarray:
+            own = range(side * dim, (side + 1) * dim)
+            if len(legs) < 2:  # two legs stay open in a reading, so that several share it
+                pair = next(p for p in (own[:2], own[-2:]) if set(legs) <= set(p))
+                both = half(side, tuple(pair)).reshape(*(self.sizes[x % dim] for x in pair), -1)
+                for n in (1, 0):
+                    if pair[n] not in legs:
+                        both = np.tensordot(messages[pair[n]], both, (0, n))
+                return both.reshape(-1, both.shape[-1])
+            found = self.read(side, [None if x in legs else messages[x][:, None] for x in own])
+            return found.reshape(-1, found.shape[-1])
+
+        def closed(*legs: int) -> np.ndarray:
+            f, b = (half(side, tuple(x for x in legs if x // dim == side)) for side in (0, 1))
+            return (f @ b.T).reshape([self.sizes[x % dim] for x in legs])
+
+        return closed
+
+
+class Cell(Cluster):
+    """Two sites along the first axis. The message on (u, l) is sum_k P[u, k] Q[l, k].
+
+           i
+           |
+         [ F ]- u
+           | a
+    u' - [ B ]
+           | m
+         [ F ]- l
+           | b
+    l' - [ B ]
+           |
+           j
+    """
+
+    def __init__(self, site: OneSite) -> None:
+        self.read, self.site_sizes = site.read, site.sizes
+        self.sizes = [site.sizes[0], *(n * n for n in site.sizes[1:])]
+
+    def closed_with(self, messages: Messages) -> Closer:
+        dim = len(self.sizes)
+        pairs = {x: _terms(m, self.site_sizes[x % dim]) for x, m in enumerate(messages) if x % dim}
+
+        @cache
+        def parts(side: int, legs: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+            """outer[open legs, k, a] and inner[open legs, k, m, b] of the F's or of the B's."""
+            end, across = side * dim, range(side * dim + 1, (side + 1) * dim)
+            ends = (None if end in legs else messages[end][:, None], None)
+            maps = [[None if x in legs else pairs[x][n ^ side] for x in across] for n in (0, 1)]
+            outer, inner = (self.read(side, [e, *m]) for e, m in zip(ends, maps, strict=True))
+            kept = [x - end for x in across if x in legs]
+            summed = [x - end for x in across if x not in legs]
+            count = math.prod(outer.shape[n] for n in summed)
+            outer = outer.transpose(0, *kept, *summed, dim)
+            inner = inner.transpose(*kept, *summed, 0, dim)
+            return outer.reshape(-1, count, outer.shape[-1]), inner.reshape(
+                -1, count, *inner.shape[-2:]
+            )
+
+        @cache
+        def block(side: int, legs: tuple[int, ...]) -> np.ndarray:
+            """[outer's open legs, inner's open legs, a, m, b], with a in the upper site."""
+            found = np.tensordot(*parts(side, legs), (1, 1))
+            return found.transpose(0, 2, 4, 3, 1) if side else found.transpose(0, 2, 1, 3, 4)
+
+        def closed(*legs: int) -> np.ndarray:
+            own = [tuple(x for x in legs if x // dim == side) for side in (0, 1)]
+            if all(own):
+                f, b = (_paired(block(s, own[s]), own[s], s, self.site_sizes) for s in (0, 1))
+                return np.tensordot(f, b, ((1, 2, 3), (1, 2, 3)))
+            side = int(bool(own[1]))
+            outer, inner = (parts.__wrapped__ if len(legs) > 1 else parts)(side, legs)
+            rest = block(1 - side, ())[0, 0]
+            inner = np.tensordot(inner, rest.T if side else rest, ((2, 3), (1, 2)))
+            found = _paired(
+                np.tensordot(outer, inner, ((1, 2), (1, 2))), legs, side, self.site_sizes
+            )
+            return found.reshape([self.sizes[x % dim] for x in legs])
+
+        return closed
+
+
+def _terms(message: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+    u, s, vh = host_svd(message.reshape(size, size))
+    # The weights fade out at the cut, so that nothing depends on a choice within a multiplet.
+    if len(s) > PAIR_RANK and s[PAIR_RANK] > 0:
+        s = s * np.clip(s / s[PAIR_RANK] - 1, 0, 1)
+    count = max(1, np.count_nonzero(s > 1e-12 * s[0]))
+    return u[:, :count] * s[:count], vh[:count].T
+
+
+def _paired(t: np.ndarray, legs: tuple[int, ...], side: int, sizes: list[int]) -> np.ndarray:
+    """The first two axes, of the outer and the inner tensor, as one with pairs (upper, lower)."""
+    across = [sizes[x % len(sizes)] for x in legs if x % len(sizes)]
+    count, rest = len(across), t.shape[2:]
+    pairs = [1 + n + count * (k ^ side) for n in range(count) for k in (0, 1)]
+    t = t.reshape(-1, *across, *across, math.prod(rest))
+    return t.transpose(0, *pairs, t.ndim - 1).reshape(-1, *rest)
+
+
+class FieldSite(Cluster):
+    """An uncut `product_site`: one sum over the field's values, with its symmetry as a phase."""
+
+    def __init__(self, forward: ProductFactor, backward: ProductFactor) -> None:
+        modulus, q = forward.legs[0].modulus, next(iter(forward.inner))
+        self.sizes = [leg.dim for leg in forward.legs[:-1]]
+        self.weights = np.diag(forward.inner[q] @ backward.inner[q].T)[:, None] / modulus
+        self.f = [*forward.f, *backward.f]
+        angles = 2j * np.pi * np.arange(modulus) / modulus
+        legs = (*forward.legs[:-1], *backward.legs[:-1])
+        self.phases = [np.exp(np.outer(leg.flow * leg.charges, angles)) for leg in legs]
+        self.charges = [leg.flow * leg.charges for leg in legs]
+
+    def closed_with(self, messages: Messages) -> Closer:
+        ends = [f * m @ p for f, m, p in zip(self.f, messages, self.phases, strict=True)]
+
+        def closed(*legs: int) -> np.ndarray:
+            others = (end for x, end in enumerate(ends) if x not in legs)
+            # [field, total charge of the open legs]
+            rest = np.fft.ifft(reduce(np.multiply, others, self.weights), norm="forward").real
+            if not legs:
+                return rest[:, 0].sum()
+            f, q, modulus = self.f[legs[0]], self.charges[legs[0]], rest.shape[1]
+            if len(legs) == 1:
+                return (f * rest[:, q % modulus]).sum(axis=0)
+            g, p = self.f[legs[1]], self.charges[legs[1]]
+            found = np.empty((len(q), len(p)))
+            for own in np.unique(q):
+                found[q == own] = f[:, q == own].T @ (g * rest[:, (own + p) % modulus])
+            return found
+
+        return closed

@@ -1,0 +1,87 @@
+"""The estimate of ln Z per cluster on an infinite lattice. docs/accuracy.md derives it."""
+
+import itertools
+from collections.abc import Mapping
+from functools import reduce
+
+import numpy as np
+
+from hpctrg.correction.clusters import Cluster, Messages
+from hpctrg.correction.messages import NoFootingError, log_weight
+from hpctrg.platform.arrays import host_eigh, host_svd
+
+#: The states of a leg, and the momenta along an axis, in the sum over longer loops.
+STATES, MOMENTA = 12, 6
+
+Connected = Mapping[tuple[int, int], np.ndarray]
+
+
+def estimate(cluster: Cluster, messages: Messages) -> np.ndarray:
+    """Three terms: Bethe's, the plaquettes, and all longer loops."""
+    dim, bethe = len(cluster.sizes), log_weight(cluster, messages)
+    if not np.isfinite(bethe):
+        raise NoFootingError("the Bethe weight is zero")
+    m = [own / (own @ messages[x + dim]) if x < dim else own for x, own in enumerate(messages)]
+    closed = cluster.closed_with(m)
+    z, c = closed(), {}
+    for x, y in itertools.combinations(range(2 * dim), 2):
+        c[x, y] = closed(x, y) / z - np.outer(m[x - dim], m[y - dim])
+        c[y, x] = c[x, y].T
+    del closed
+    few = _few_states(c, dim)
+    longer = _all_loops(few, dim) - _plaquettes(few, dim).real.sum()
+    return np.array([bethe, np.log(abs(1 + _plaquettes(c, dim))).sum(), longer])
+
+
+def _plaquettes(c: Connected, d: int) -> np.ndarray:
+    """For each plane, the trace of the four corners of a plaquette."""
+    return np.array([
+        np.sum((c[n, m] @ c[m + d, n]) * (c[n + d, m + d] @ c[m, n + d]).T)
+        for m, n in itertools.combinations(range(d), 2)
+    ])  # fmt: skip
+
+
+def _few_states(c: Connected, dim: int) -> Connected:
+    """c with each bond cut to the states that carry the most of its loops."""
+    keep = {}
+    for axis in range(dim):
+        f, b = (
+            _root(reduce(np.add, (c[x, y] @ c[y, x].conj() for y in range(2 * dim) if y != x)))
+            for x in (axis, axis + dim)
+        )
+        u, s, vh = host_svd(f.T @ b)
+        n = min(STATES, int(np.count_nonzero(s > 1e-10)))
+        while 0 < n < len(s) and s[n] > s[n - 1] * (1 - 1e-4):
+            n -= 1
+        keep[axis] = b @ vh[:n].conj().T / s[:n] ** 0.5
+        keep[axis + dim] = f @ u[:, :n].conj() / s[:n] ** 0.5
+    few = {(x, y): keep[x].T @ matrix @ keep[y] for (x, y), matrix in c.items()}
+    return few | {(x, x): np.zeros((k.shape[1],) * 2) for x, k in keep.items()}
+
+
+def _root(gram: np.ndarray) -> np.ndarray:
+    values, vectors = host_eigh((gram + gram.conj().T) / 2)
+    return vectors * values.clip(0) ** 0.5
+
+
+def _all_loops(c: Connected, dim: int) -> float:
+    """-<ln det(1 - B(k))> / 2, where B steps from leg to leg and never turns back."""
+    legs = range(2 * dim)
+    hop = np.block([[c[(x + dim) % (2 * dim), y] for y in legs] for x in legs])
+    if not hop.size:
+        return 0.0
+    counts = [len(c[x, x]) for x in legs]
+
+    def steps(k: np.ndarray) -> np.ndarray:
+        return np.repeat(np.exp(1j * np.hstack([k, -k])), counts, axis=1)[:, :, None] * hop
+
+    corners = np.array([(0, *k) for k in itertools.product((0, np.pi), repeat=dim - 1)])
+    at_corners = steps(corners) if np.iscomplexobj(hop) else steps(corners).real
+    if abs(np.linalg.eigvals(at_corners)).max() > 1.01:  # a broken U(1) has an eigenvalue 1
+        raise NoFootingError("the sum over loops is singular")
+    k = np.array(
+        list(itertools.product(2 * np.pi * (np.arange(MOMENTA) + 0.5) / MOMENTA, repeat=dim))
+    )
+    parts = np.array_split(k[: len(k) // 2], 27)  # -k is the same loop, run backwards
+    logs = [np.linalg.slogdet(np.eye(len(hop)) - steps(part))[1] for part in parts]
+    return float(-np.concatenate(logs).mean() / 2)

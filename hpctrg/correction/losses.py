@@ -1,0 +1,106 @@
+"""What the truncations of a flow lose: the estimate before each one, less that after it."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from hpctrg.correction.clusters import PAIR_RANK, Cell, FieldSite, Messages, OneSite
+from hpctrg.correction.halves import Reader, read_on_first
+from hpctrg.correction.loops import estimate
+from hpctrg.correction.messages import NoFootingError, cell_messages, site_messages
+from hpctrg.first_tensor import slicing
+from hpctrg.first_tensor.factors import FactoredSite
+from hpctrg.first_tensor.product_factor import ProductFactor
+from hpctrg.methods.sites import CanonicalSite
+from hpctrg.platform.machine import Machine
+from hpctrg.tensors import Tensor
+
+#: Later steps weigh so little that they are left as they are.
+CORRECTED_STEPS = 10
+#: The estimate is that of an infinite lattice.
+SHORTEST_AXIS = 16
+
+#: Three terms of ln Z per cluster, or why there are none.
+Terms = list[float] | str
+
+
+class Corrected(NamedTuple):
+    shift: float
+    error: float
+
+
+def of_first_tensor(site: FactoredSite) -> Terms:
+    """Before its compression, on this process alone."""
+    forward, backward = site.forward, site.other
+    if isinstance(forward, ProductFactor) and isinstance(backward, ProductFactor):
+        field = FieldSite(forward, backward)
+        found = _or_why_not(lambda: estimate(field, site_messages(field)))
+    else:
+        (f, b), weights, _ = slicing.build(site, Machine.host(), 1, mirror=False)
+        found, _ = _of_halves([f.scaled(-1, weights), b], as_cell=False)
+    return found if isinstance(found, str) else [found[0] + site.log_scale, *found[1:]]
+
+
+def of_site(
+    site: CanonicalSite, as_cell: bool, known: Messages | None = None
+) -> tuple[Terms, Messages | None]:
+    """Of the site, or of two along its first axis; and the site's messages, to be `known` next."""
+    if not site.u.machine.arrays.has_values:
+        return _rehearse(site, as_cell), None
+    backward = site.backward
+    for axis, signs in enumerate((*site.signs, site.s)):
+        backward = backward.scaled(axis, signs)
+    return _of_halves([site.u, backward], as_cell, known)
+
+
+def _of_halves(
+    halves: Sequence[Tensor], as_cell: bool, messages: Messages | None = None
+) -> tuple[Terms, Messages | None]:
+    def terms(read: Reader) -> np.ndarray:
+        nonlocal messages
+        site = OneSite(read, halves[0].shape[:-1])
+        messages = messages or site_messages(site)
+        if not as_cell:
+            return estimate(site, messages)
+        return estimate(Cell(site), cell_messages(Cell(site), messages))
+
+    return read_on_first(halves, lambda read: (_or_why_not(lambda: terms(read)), messages))
+
+
+def _or_why_not(terms: Callable[[], np.ndarray]) -> Terms:
+    try:
+        with np.errstate(all="ignore"):
+            found = terms()
+    except NoFootingError as error:
+        return str(error)
+    return found.tolist() if np.isfinite(found).all() else "the sum over loops is singular"
+
+
+def _rehearse(site: CanonicalSite, as_cell: bool) -> Terms:
+    """For a plan: the dense slices, the first rank's matrices, and some tens of sweeps."""
+    machine, dim, (*legs, inner) = site.u.machine, len(site.signs), site.u.shape
+    d, local = max(legs), int(np.prod(site.u.local_shape))
+    matrices = (2 * dim**2 * d**4 + (4 * dim + PAIR_RANK) * d**3 * inner**2) * as_cell
+    machine.arrays.empty((4 * local + matrices,), machine.dtype(site.u.dtype.kind == "c"))
+    machine.arrays.meter.count_flops(
+        800 * local + as_cell * (6000 * local + 2 * dim**2 * d**5 * inner**2)
+    )
+    return [0.0] * 3
+
+
+def difference(before: Terms, after: Terms, log_norm: float, step: int) -> Terms:
+    """Per lattice site. `log_norm` was taken out of the site that the truncation left."""
+    if isinstance(before, str) or isinstance(after, str):
+        return f"{before if isinstance(before, str) else after} at step {step}"
+    return list(map(float, (np.subtract(before, after) - [log_norm, 0, 0]) * 0.5**step))
+
+
+def total(lost: Sequence[Terms]) -> Corrected | str:
+    """The correction and its error bar, which is empirical: docs/accuracy.md has the evidence."""
+    if why_not := next((terms for terms in lost if isinstance(terms, str)), None):
+        return why_not
+    bethe, plaquettes, longer = abs(np.array(lost)).sum(axis=0)
+    later_steps = abs(np.sum(lost[-1]))
+    error = 2 * longer + 0.1 * plaquettes + 0.01 * bethe + later_steps + 1e-6
+    return Corrected(float(np.sum(lost)), float(error))

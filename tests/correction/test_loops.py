@@ -1,0 +1,89 @@
+"""The loop correction against true values, and under everything else that a job can ask."""
+
+import exact
+import numpy as np
+import pytest
+from support import custom, ising, job, run, run_many
+from test_numerical_faults import ising_tensor
+
+import hpctrg
+
+SIZE = [16] * 3
+KEYS = ("log_z_corrected", "log_z_error")
+
+
+def corrected(model, bond_dim=6, size=SIZE, **more):
+    return run(model, "triad", bond_dim, size, correction="loops", **more)
+
+
+@pytest.mark.parametrize(
+    ("model", "true", "error"),
+    [
+        (ising(4, 8), 0.726154, 3e-5),
+        ({"name": "phi4", "dim": 3, "mass2": 1}, exact.free_real_field(SIZE, 1), 2e-4),
+    ],
+    ids=["series", "free field"],
+)
+def test_the_corrected_value_is_near_the_truth_and_inside_its_bar(model, true, error):
+    size = [16] * model["dim"]
+    found = corrected(model, 7, size)
+    assert found.log_z == pytest.approx(run(model, "triad", 7, size).log_z, abs=1e-12)
+    assert abs(found.log_z_corrected - true) < min(error, found.log_z_error)
+    assert found.log_z_error < abs(found.log_z - true) / 2
+
+
+@pytest.mark.on_device
+def test_blocks_gauge_precision_and_a_resume_change_nothing():
+    rng, tensor = np.random.default_rng(1), ising_tensor(1 / 4.2, 3).astype(complex)
+    for axis in range(3):
+        u = np.linalg.qr(rng.normal(size=(2, 2)) + 1j * rng.normal(size=(2, 2)))[0]
+        for leg, matrix in ((axis, u), (3 + axis, u.conj())):
+            tensor = np.moveaxis(np.tensordot(tensor, matrix, (leg, 0)), -1, leg)
+    given = job(ising(3, 4.2), "triad", 4, SIZE, correction="loops", output="out")
+    for _ in range(3):
+        with pytest.raises(hpctrg.Stopped):
+            hpctrg.run(given | {"compute": {"time_limit": 1e-9}})
+    (resumed,) = hpctrg.run(given)
+    assert resumed.first_step == 3
+    for other in (corrected(custom(tensor), 4), corrected(ising(3, 4.2), 4, precision="mixed")):
+        assert [other[k] for k in KEYS] == pytest.approx([resumed[k] for k in KEYS], abs=1e-6)
+
+
+@pytest.mark.thorough
+@pytest.mark.mpi
+@pytest.mark.parametrize(
+    ("ranks", "more"),
+    [(2, {"symmetry": "none"}), (3, {"r_bond": 2}), (2, {"layout": "paper"})],
+    ids=str,
+)
+def test_ranks_change_nothing(ranks, more):
+    (found,) = run_many([job(ising(3, 4.2), "triad", 4, SIZE, correction="loops", **more)], ranks)
+    alone = corrected(ising(3, 4.2), 4, r_bond=more.get("r_bond", 1))
+    assert [found[k] for k in KEYS] == pytest.approx([alone[k] for k in KEYS], abs=1e-6)
+
+
+@pytest.mark.thorough
+def test_the_corrected_energy():
+    more = {"observables": ["internal_energy"], "estimator": "derivative"}
+    found = corrected(ising(4, 8), 10, [16] * 4, **more)
+    assert found.internal_energy_corrected == pytest.approx(-0.5654, abs=4e-3)
+
+
+@pytest.mark.parametrize(
+    ("model", "size", "words"),
+    [
+        (ising(2, 2), [16, 16], "in 2D"),
+        (ising(3, 4), [16, 16, 2], "fewer than 16"),
+        ({"name": "gauge_higgs", "dim": 3, "states": 2, "beta": 0.5}, SIZE, "gauge theory"),
+        (ising(3, 3) | {"coupling": -1}, SIZE, "at step 1"),
+    ],
+)
+def test_without_a_footing_the_keys_are_null(model, size, words):
+    found = corrected(model, 4, size, output="out")
+    assert [found[key] for key in (*KEYS, "free_energy_corrected")] == [None] * 3
+    assert words in found.warnings[-1]
+
+
+def test_other_methods_are_refused():
+    with pytest.raises(hpctrg.JobError, match="hotrg has no loop correction"):
+        run(ising(3, 4), "hotrg", correction="loops")
