@@ -8,7 +8,7 @@ unexport PYTHONDONTWRITEBYTECODE
 .PHONY: run test test-thorough lint
 
 run: .venv/local
-	$(BIN)/mpiexec -n 2 $(BIN)/hpctrg run jobs/ising4d.yaml
+	$(BIN)/mpiexec -n 2 $(BIN)/hpctrg run jobs/ising4d-corrected.yaml
 
 test: .venv/dev
 	$(BIN)/pytest -n auto --maxprocesses 8 --dist loadgroup $(ARGS)

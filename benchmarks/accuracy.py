@@ -26,16 +26,20 @@ CASES: list[tuple[dict[str, Any], int, float, float | None]] = [
         ({"name": "ising", "dim": 4, "temperature": t}, 10, true, target)
         for t, true, target in [
             (2.5, 1.60170582, None), (6, 0.76663, 4e-5), (6.65035, 0.74286, 1e-4),
-            (8, 0.726154, 4e-5), (10, 0.7137978, 4e-5),
+            (6.8, 0.74033, None), (8, 0.726154, 4e-5), (10, 0.7137978, 4e-5),
         ]
     ],
     ({"name": "ising", "dim": 3, "temperature": 4.5115}, 12, 0.77785, 1e-4),
+    ({"name": "ising", "dim": 3, "temperature": 5.1}, 12, 0.7565, None),
+    ({"name": "ising", "dim": 3, "temperature": 2.269185, "coupling": [1, 1, 0]},
+     12, 0.929695 + 0.64 / LENGTH**2, None),  # Onsager's planes, with the torus's term
     *[
         ({"name": "phi4", "dim": d, "mass2": m}, 18 - 2 * d, free_field(d, m), target)
         for d, m, target in [(4, 1, 5e-5), (4, 0.1, 2e-4), (3, 0.1, None), (3, 4, None)]
     ],
     *[
-        ({"name": "complex_phi4", "dim": 4, "mass2": 0.01, "coupling": 1, "mu": mu}, 9, -0.89765, 3e-4)
+        ({"name": "complex_phi4", "dim": 4, "mass2": 0.01, "coupling": 1, "mu": mu},
+         9, -0.89765, 3e-4)
         for mu in (0, 0.6)
     ],
 ]  # fmt: skip

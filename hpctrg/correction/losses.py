@@ -89,18 +89,27 @@ def _rehearse(site: CanonicalSite, as_cell: bool) -> Terms:
     return [0.0] * 3
 
 
-def difference(before: Terms, after: Terms, log_norm: float, step: int) -> Terms:
-    """Per lattice site. `log_norm` was taken out of the site that the truncation left."""
+def difference(before: Terms, after: Terms, log_norm: float, discarded: float, step: int) -> Terms:
+    """Per lattice site: the three terms lost, and the loops that were exposed to the cut.
+
+    `log_norm` was taken out of the site that the truncation left.
+    """
     if isinstance(before, str) or isinstance(after, str):
         return f"{before if isinstance(before, str) else after} at step {step}"
-    return list(map(float, (np.subtract(before, after) - [log_norm, 0, 0]) * 0.5**step))
+    exposed = discarded * (abs(before[1]) + abs(before[2]))
+    lost = np.subtract(before, after) - [log_norm, 0, 0]
+    return [float(term) * 0.5**step for term in (*lost, exposed)]
 
 
-def total(lost: Sequence[Terms]) -> Corrected | str:
+def total(lost: Sequence[Terms], bond_strengths: Sequence[float]) -> Corrected | str:
     """The correction and its error bar, which is empirical: docs/accuracy.md has the evidence."""
     if why_not := next((terms for terms in lost if isinstance(terms, str)), None):
         return why_not
-    bethe, plaquettes, longer = abs(np.array(lost)).sum(axis=0)
-    later_steps = abs(np.sum(lost[-1]))
-    error = 2 * longer + 0.1 * plaquettes + 0.01 * bethe + later_steps + 1e-6
-    return Corrected(float(np.sum(lost)), float(error))
+    terms = np.array(lost)
+    bethe, plaquettes, longer, exposed = abs(terms).sum(axis=0)
+    later_steps = abs(terms[-1, :3].sum())
+    # A larger D shrinks the differences but hardly the rest, so the exposed loops must count.
+    in_4d = len(bond_strengths) == 4 and max(bond_strengths) < 2 * min(bond_strengths)
+    unseen = (0.3 if in_4d else 0.7) * exposed
+    error = longer + 0.05 * (bethe + plaquettes) + unseen + later_steps + 1e-6
+    return Corrected(float(terms[:, :3].sum()), float(error))

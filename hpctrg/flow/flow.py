@@ -56,7 +56,7 @@ class Flow:
         with layout.machine.stage("first tensor"):
             flow._adopt(sites, log_norms)
         if uncut is not None:
-            flow._note_loss(uncut, history.log_norms[PURE])
+            flow._note_loss(uncut, history.log_norms[PURE], discarded)
         history.first_discarded = max(discarded, *step.discarded.values(), 0.0)
         flow.book_overhead("first tensor")
         return flow
@@ -120,9 +120,11 @@ class Flow:
         self._messages = {(self.steps_done, *self.open_axes): messages}
         return terms
 
-    def _note_loss(self, before: losses.Terms, log_norm: float) -> None:
+    def _note_loss(self, before: losses.Terms, log_norm: float, discarded: float) -> None:
         after = before if isinstance(before, str) else self._estimate(as_cell=False)
-        self.history.lost.append(losses.difference(before, after, log_norm, self.steps_done))
+        self.history.lost.append(
+            losses.difference(before, after, log_norm, discarded, self.steps_done)
+        )
 
     def _close(self, axis: int, step: StepSettings) -> None:
         """Trace the two legs of an axis that has its length."""
@@ -173,7 +175,8 @@ class Flow:
             self._adopt(merged, norms)
             transfer = self.sites[PURE].transfer()
         if before is not None:
-            self._note_loss(before, (history.log_norms[PURE] - norms[PURE]) * 2**self.steps_done)
+            log_norm = (history.log_norms[PURE] - norms[PURE]) * 2**self.steps_done
+            self._note_loss(before, log_norm, sum(step.discarded.values()))
         with np.errstate(all="ignore"):
             history.gu_wen_x.append(
                 float((np.trace(transfer) ** 2 / np.sum(transfer * transfer.T)).real)

@@ -13,7 +13,10 @@ def corrected_keys(
     """The keys, which are None where the correction has no footing, and the warnings."""
     names = ["log_z", "free_energy", *measurement.stencils]
     found: dict[str, float | None] = {f"{name}_corrected": None for name in names}
-    totals = {s: why_not or losses.total(outcome.history.lost) for s, outcome in outcomes.items()}
+    totals = {
+        s: why_not or losses.total(outcome.history.lost, outcome.history.bond_strengths)
+        for s, outcome in outcomes.items()
+    }
     centre = totals[None]
     if isinstance(centre, str):
         return found | {"log_z_error": None}, [f"There is no corrected value: {centre}."]

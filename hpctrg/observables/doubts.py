@@ -21,8 +21,8 @@ def _truncation(result: Record) -> Iterator[str]:
     weighted = sum(w * 0.5**n for n, w in enumerate(result["discarded_weight"], 1))
     if weighted > HEAVY:
         yield (
-            f"Heavy truncation: the early steps discarded {weighted:.0%} of the weight, so the plain log_z "
-            "may be off by 1e-2 or more; compare a larger method.bond_dim."
+            f"Heavy truncation: the early steps discarded {weighted:.0%} of the weight, so the "
+            "plain log_z may be off by 1e-2 or more; compare a larger method.bond_dim."
         )
 
 

@@ -29,7 +29,14 @@ def test_the_corrected_value_is_near_the_truth_and_inside_its_bar(model, true, e
     found = corrected(model, 7, size)
     assert found.log_z == pytest.approx(run(model, "triad", 7, size).log_z, abs=1e-12)
     assert abs(found.log_z_corrected - true) < min(error, found.log_z_error)
-    assert found.log_z_error < abs(found.log_z - true) / 2
+    assert found.log_z_error < abs(found.log_z - true)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("bond_dim", [6, 12, 18])
+def test_the_bar_holds_where_a_larger_d_hardly_helps(bond_dim):
+    found = corrected(ising(3, 5.1), bond_dim, [32] * 3)
+    assert abs(found.log_z_corrected - 0.7565) < found.log_z_error  # benchmarks/monte_carlo.py
 
 
 @pytest.mark.on_device

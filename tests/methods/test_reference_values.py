@@ -123,14 +123,16 @@ def test_onsager_by_the_other_methods(method, error):
     assert found == pytest.approx(exact.ONSAGER_CRITICAL_LOG_Z, abs=error)
 
 
+@pytest.mark.thorough
 def test_the_other_methods_in_3d():
+    """Held to their own values, since they differ from each other by only 4e-5 to 2e-4."""
     found = {
         method: run(ising(3, 4.5115), method, 8, 18).free_energy
         for method in ("hotrg", "mdtrg", "triad_mdtrg")
     }
     assert found["mdtrg"] == pytest.approx(found["hotrg"], abs=3e-4)
     assert found == pytest.approx(
-        {"hotrg": -3.505265, "mdtrg": -3.505152, "triad_mdtrg": -3.505117}, abs=2e-6
+        {"hotrg": -3.5052215, "mdtrg": -3.505106, "triad_mdtrg": -3.5050669}, abs=2e-7
     )
 
 

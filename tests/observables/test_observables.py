@@ -27,7 +27,7 @@ def test_derivatives_stay_on_their_side_of_the_kink_at_zero_field():
 @pytest.mark.parametrize(
     ("method", "temperature", "estimator", "expected"),
     [
-        ("atrg", 8, "impurity", -0.5698),
+        pytest.param("atrg", 8, "impurity", -0.5698, marks=pytest.mark.thorough),
         pytest.param("triad", 8, "impurity", -0.5838, marks=pytest.mark.thorough),
         ("triad", 6, "impurity", -1.8565),
         pytest.param("triad", 8, "derivative", -0.5442, marks=pytest.mark.thorough),
