@@ -102,5 +102,7 @@ def test_the_tutorial_runs_and_gives_its_numbers():
     script = "\n".join(re.findall(r"(?s)```sh\n(.*?)```", text))
     shell = f'hpctrg() {{ "{sys.executable}" -m hpctrg "$@"; }}\n{script}'
     printed = execute(["bash", "-ec", shell]).stdout
-    assert all(number in printed and number in text for number in ("0.92969", "0.94977111"))
+    assert all(
+        number in printed and number in text for number in ("0.92969", "0.7775", "0.94977111")
+    )
     assert list(Path("results/ising/figures").glob("*.png"))

@@ -86,6 +86,11 @@ def test_every_folder_is_a_layer():
     assert {path.parent.name for path in ROOT.glob("hpctrg/*/__init__.py")} == set(LAYERS)
 
 
+def test_the_contract_of_methods_is_typed():
+    sources = {path.name: path.read_text() for path in ROOT.glob("hpctrg/methods/**/*.py")}
+    assert [name for name, text in sources.items() if re.search(r"import .*\bAny\b", text)] == []
+
+
 def test_links_in_the_docs_lead_somewhere():
     links = [
         page.parent / target

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import math
 import re
 from contextlib import suppress
 from pathlib import Path
@@ -25,7 +26,7 @@ _SHORT_NAMES = {"t": "temperature", "d": "bond_dim"}
 
 
 def read_table(path: Path) -> list[dict[str, Any]]:
-    """Rows of numbers by column name, with a `label`. Text and missing values are left out."""
+    """Rows of numbers by column name, with a `label`. Text columns and empty cells are left out."""
     try:
         with path.open("rb") as file:
             raw = file.read(MOST_BYTES + 1)
@@ -63,7 +64,7 @@ def parse_table(raw: bytes) -> list[dict[str, Any]]:
     for column, name in enumerate(names):
         found = [(number, "".join(cells[column : column + 1])) for number, cells in body]
         for row, (number, _), value in zip(rows, found, _column(name, found), strict=True):
-            if value is not None and name and row.setdefault(name, value) != value:
+            if value is not None and name and repr(row.setdefault(name, value)) != repr(value):
                 raise JobError(f"line {number}: two columns are named {name}, and they differ")
     return rows
 
@@ -115,7 +116,8 @@ def _fit(table: tuple[list[str], list[Line]]) -> int:
 
 def _is_data(cells: list[str]) -> bool:
     is_comment = cells[0].startswith("#") and not _MISSING.fullmatch(plain(cells[0]))
-    return not is_comment and any(_number(cell) is not None for cell in cells)
+    is_total = plain(cells[0]).rstrip(":") in ("total", "sum")
+    return not (is_comment or is_total) and any(_number(cell) is not None for cell in cells)
 
 
 def _name(cell: str) -> str:
@@ -124,15 +126,18 @@ def _name(cell: str) -> str:
 
 
 def _number(cell: str) -> float | None:
+    text = re.sub(
+        r"^\(([\d.,]+)\)$|^([\d.,]+)-$", r"-\1\2", cell.removeprefix("'")
+    )  # as in ledgers
     with suppress(ValueError):
-        value = as_real(cell.removeprefix("'").replace(",", "."))
+        value = as_real(text.replace(",", "."))
         return value if abs(value) < float("inf") else None
     return None
 
 
 def _column(name: str, cells: list[tuple[int, str]]) -> list[Any]:
     if name == "label":
-        return [cell or None for _, cell in cells]
+        return [cell.replace("\xa0", " ") or None for _, cell in cells]
     values = [_number(cell) for _, cell in cells]
     if name in _TEXT_COLUMNS or not any(value is not None for value in values):
         return values
@@ -140,6 +145,9 @@ def _column(name: str, cells: list[tuple[int, str]]) -> list[Any]:
     for (number, cell), value in zip(cells, values, strict=True):
         if both_marks and _GROUPED.fullmatch(cell) and "," in cell:
             raise JobError(f"line {number}: {name}: {cell} can be read in two ways; use a point")
-        if value is None and re.match(r"[+-]?[.,]?\d", plain(cell)):
+        if value is None and re.search(r"\d", cell) and not _MISSING.fullmatch(plain(cell)):
             raise JobError(f"line {number}: {name}: {cell[:40]!r} is not one plain number")
-    return values
+    # NaN hides a row from the figures that need this column; an empty cell leaves the key out.
+    return [
+        math.nan if v is None and cell else v for v, (_, cell) in zip(values, cells, strict=True)
+    ]

@@ -170,6 +170,7 @@ def _bar(row: dict[str, Any], y: str) -> float:
 def _draw_known(axes: Any, known: Sequence[dict[str, Any]], x: str, y: str) -> None:
     """Values from elsewhere: points where they have the key across, and lines where not."""
     known = [known_values.with_names(row, x, y) for row in known]
+    known = [row for row in known if not any(math.isnan(row.get(k, 0)) for k in {x, y} - {"label"})]
     for label in dict.fromkeys(row.get("label", "known") for row in known if y in row):
         rows = [row for row in known if y in row and row.get("label", "known") == label]
         if points := [(row[x], row[y]) for row in rows if x in row]:

@@ -162,3 +162,13 @@ def test_a_small_budget_changes_tiles_and_no_number():
     tracemalloc.stop()
     assert tight.log_z == pytest.approx(free.log_z, abs=1e-11)
     assert peak < 8e6 < plan_of(*case).peak_memory
+
+
+def test_a_plan_follows_closings_and_counts_the_correction():
+    film, bulk = (plan_of(MODEL, "triad", 16, [64, 64, 64, n]) for n in (2, 64))
+    assert "closing" in film.stages
+    assert film.flops < bulk.flops / 10
+    corrected = plan_of(MODEL, "triad", 16, [64] * 4, correction="loops")
+    assert corrected.flops == pytest.approx(
+        bulk.flops + corrected.stages["correction"].flops, rel=0.1
+    )

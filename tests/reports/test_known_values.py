@@ -6,7 +6,9 @@ from contextlib import suppress
 
 import numpy as np
 import pytest
+from support import cli, ising, job
 
+import hpctrg
 from hpctrg.errors import JobError
 from hpctrg.reports.known_values import parse_table, with_names
 
@@ -53,3 +55,16 @@ def test_any_way_of_saving_gives_the_clean_table(seed):
 def test_a_table_that_is_refused(raw, words):
     with pytest.raises(JobError, match=words):
         parse_table(raw)
+
+
+def test_ledger_signs_totals_and_missing_values():
+    rows = parse_table(b"label,x,y\na,1,(2.5)\nb,2,3.5-\nc,NaN,1\nTotal,3,-5\n")
+    assert [row["y"] for row in rows] == [-2.5, -3.5, 1]
+    assert np.isnan(rows[2]["x"])
+
+
+def test_what_export_writes_is_read_back():
+    sweep = {"lattice.size": [[4, 1], [4, 4]], "model.temperature": [2, 3]}
+    found = hpctrg.run(job(ising(2, 2), bond_dim=2, sweep=sweep, correction="loops", output="out"))
+    rows = parse_table(cli("export", "out").stdout.encode())
+    assert [row["log_z"] for row in rows] == [result.log_z for result in found]
