@@ -118,6 +118,7 @@ def test_4d_against_series_and_monte_carlo(temperature, true, error):
 
 
 @pytest.mark.parametrize(("method", "error"), [("trg", 5e-6), ("hotrg", 1e-6)])
+@pytest.mark.thorough
 def test_onsager_by_the_other_methods(method, error):
     found = run(ising(2, exact.ONSAGER_TC), method, 24, 24).log_z
     assert found == pytest.approx(exact.ONSAGER_CRITICAL_LOG_Z, abs=error)
@@ -136,6 +137,7 @@ def test_the_other_methods_in_3d():
     )
 
 
+@pytest.mark.thorough
 def test_triad_trg_gives_the_value_of_a_peer():
     """rgjha/TensorCodes at D = 12."""
     assert run(ising(3, 4.5115), "triad_trg", 12, 30).free_energy == pytest.approx(

@@ -124,6 +124,7 @@ def test_the_free_complex_field(mu):
     assert result.log_z == pytest.approx(exact.free_complex_field((64, 64), 2, mu), abs=5e-6)
 
 
+@pytest.mark.thorough
 def test_the_critical_potts_model():
     model = {"name": "potts", "states": 3, "dim": 2, "beta": math.log(1 + math.sqrt(3))}
     assert run(model, "atrg", 36, 18).log_z == pytest.approx(2.070187, abs=3e-5)
@@ -153,6 +154,7 @@ def test_two_state_potts_is_ising():
     ],
     ids=lambda model: model["name"],
 )
+@pytest.mark.thorough
 def test_the_default_quadrature_is_converged(model):
     default, fine, coarse = (
         run(model | {"dim": 2, "nodes": n}, steps=6).log_z for n in (None, 120, 10)

@@ -72,6 +72,7 @@ def test_a_plateau_of_x_is_not_certainty():
     assert is_certain([1.2, 1.005, 1.0], 2, 2)
 
 
+@pytest.mark.thorough
 def test_tc_in_2d_and_its_stored_points():
     path = write_job(ising(2, 1), "atrg", 16, 30, checkpoint={"every": 0})
     (first,) = cli_json("tc", path, "--between", 2.2, 2.35, "--resolution", "4e-3")
@@ -92,6 +93,7 @@ def test_tc_in_4d(method, expected):
     assert found["tc"] == pytest.approx(expected, abs=1e-3)
 
 
+@pytest.mark.thorough
 def test_tc_over_other_couplings():
     potts = write_job({"name": "potts", "states": 3, "dim": 2, "beta": 1}, "hotrg", 9, 20)
     assert cli_json("tc", potts, "--between", 0.8, 1.2, "--resolution", 0.02)[0][

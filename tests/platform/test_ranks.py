@@ -48,6 +48,7 @@ def test_contractions_match_einsum(ranks):
     [(2, 0, {"symmetry": "none"}), (3, -2, {}), (2, -1, {"layout": "paper"})],
     ids=["atrg, dense", "ILO", "field, the paper's layout"],
 )
+@pytest.mark.thorough
 def test_published_values(ranks, row, more):
     (found,) = run_many([job_of(SMALL[row], **more)], ranks)
     assert found["log_z"] == pytest.approx(SMALL[row][-1], abs=1e-8)
