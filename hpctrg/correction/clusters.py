@@ -142,6 +142,14 @@ def _paired(t: np.ndarray, legs: tuple[int, ...], side: int, sizes: list[int]) -
 class FieldSite(Cluster):
     """An uncut `product_site`: one sum over the field's values, with its symmetry as a phase."""
 
+    @staticmethod
+    def fits(forward: ProductFactor, backward: ProductFactor) -> bool:
+        """Whether the two halves have one value of the field."""
+        pairs = ((p, backward.inner[q]) for q, p in forward.inner.items())
+        return len(forward.f[0]) == len(backward.f[0]) and all(
+            np.count_nonzero(p @ r.T) <= np.count_nonzero(np.sum(p * r, axis=1)) for p, r in pairs
+        )
+
     def __init__(self, forward: ProductFactor, backward: ProductFactor) -> None:
         modulus, q = forward.legs[0].modulus, next(iter(forward.inner))
         self.sizes = [leg.dim for leg in forward.legs[:-1]]

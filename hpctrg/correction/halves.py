@@ -8,6 +8,7 @@ import numpy as np
 
 from hpctrg.platform.arrays import Array
 from hpctrg.tensors import Tensor
+from hpctrg.tensors.unblocking import fill_dense, states_of
 
 T = TypeVar("T")
 #: For each leg of a half, a matrix[state, k] to put on it, or None to leave it open.
@@ -33,6 +34,12 @@ def read_on_first(halves: Sequence[Tensor], work: Callable[[Reader], T]) -> T:
     return ranks.announce(found)
 
 
+def local_reader(halves: Sequence[Tensor]) -> Reader:
+    """For halves that this process holds alone."""
+    slices = [_Slice(half) for half in halves]
+    return lambda side, maps: slices[side].mapped(maps)
+
+
 class _Slice:
     """This rank's part of a half, without its blocks, since a message may carry charge."""
 
@@ -40,14 +47,9 @@ class _Slice:
         self.machine, self.arrays, self.shape = t.machine, t.machine.arrays, t.shape
         t = t.sliced(t.ndim - 2)
         self.cut, self.dtype = t.ndim - 2, t.machine.dtype(t.dtype.kind == "c")
-        starts = t.legs[self.cut].slices
-        self.states = [starts[q].start + n for q, a, b in t.held(self.cut) for n in range(a, b)]
-        axes = tuple(map(t.order.index, range(t.ndim)))
-        places = [t.data.legs[n].slices for n in axes]
-        self.dense = self.arrays.zeros(t.local_shape, self.dtype)
-        for key, block in t.data.blocks.items():
-            index = tuple(at[key[n]] for at, n in zip(places, axes, strict=True))
-            self.dense[index] = block.transpose(axes)
+        self.states = states_of(t.legs[self.cut], t.held(self.cut))
+        self.dense = self.arrays.empty(t.local_shape, self.dtype)
+        fill_dense(self.dense, t, tuple(range(t.ndim)))
 
     def mapped(self, maps: Maps) -> np.ndarray:
         """Collective. The narrowest maps go first, and the sliced leg is made whole last."""

@@ -5,16 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpctrg.correction.clusters import PAIR_RANK, Cell, FieldSite, Messages, OneSite
-from hpctrg.correction.halves import Reader, read_on_first
+from hpctrg.correction.clusters import PAIR_RANK, Cell, Messages, OneSite
 from hpctrg.correction.loops import estimate
 from hpctrg.correction.messages import NoFootingError, cell_messages, site_messages
-from hpctrg.first_tensor import slicing
+from hpctrg.correction.reading import first_cluster, with_cluster
 from hpctrg.first_tensor.factors import FactoredSite
-from hpctrg.first_tensor.product_factor import ProductFactor
 from hpctrg.methods.sites import CanonicalSite
-from hpctrg.platform.machine import Machine
-from hpctrg.tensors import Tensor
 
 #: Later steps weigh so little that they are left as they are.
 CORRECTED_STEPS = 10
@@ -32,40 +28,24 @@ class Corrected(NamedTuple):
 
 def of_first_tensor(site: FactoredSite) -> Terms:
     """Before its compression, on this process alone."""
-    forward, backward = site.forward, site.other
-    if isinstance(forward, ProductFactor) and isinstance(backward, ProductFactor):
-        field = FieldSite(forward, backward)
-        found = _or_why_not(lambda: estimate(field, site_messages(field)))
-    else:
-        (f, b), weights, _ = slicing.build(site, Machine.host(), 1, mirror=False)
-        found, _ = _of_halves([f.scaled(-1, weights), b], as_cell=False)
+    cluster = first_cluster(site)
+    found = _or_why_not(lambda: estimate(cluster, site_messages(cluster)))
     return found if isinstance(found, str) else [found[0] + site.log_scale, *found[1:]]
 
 
-def of_site(
-    site: CanonicalSite, as_cell: bool, known: Messages | None = None
-) -> tuple[Terms, Messages | None]:
-    """Of the site, or of two along its first axis; and the site's messages, to be `known` next."""
+def of_site(site: CanonicalSite, messages: Messages | str, as_cell: bool) -> Terms:
+    """Of the site, or of two along its first axis."""
+    if isinstance(messages, str):
+        return messages
     if not site.u.machine.arrays.has_values:
-        return _rehearse(site, as_cell), None
-    backward = site.backward
-    for axis, signs in enumerate((*site.signs, site.s)):
-        backward = backward.scaled(axis, signs)
-    return _of_halves([site.u, backward], as_cell, known)
+        return _rehearse(site, as_cell)
 
-
-def _of_halves(
-    halves: Sequence[Tensor], as_cell: bool, messages: Messages | None = None
-) -> tuple[Terms, Messages | None]:
-    def terms(read: Reader) -> np.ndarray:
-        nonlocal messages
-        site = OneSite(read, halves[0].shape[:-1])
-        messages = messages or site_messages(site)
+    def terms(one: OneSite) -> np.ndarray:
         if not as_cell:
-            return estimate(site, messages)
-        return estimate(Cell(site), cell_messages(Cell(site), messages))
+            return estimate(one, messages)
+        return estimate(Cell(one), cell_messages(Cell(one), messages))
 
-    return read_on_first(halves, lambda read: (_or_why_not(lambda: terms(read)), messages))
+    return with_cluster(site, lambda one: _or_why_not(lambda: terms(one)))
 
 
 def _or_why_not(terms: Callable[[], np.ndarray]) -> Terms:

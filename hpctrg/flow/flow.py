@@ -11,11 +11,13 @@ from hpctrg.first_tensor import slicing
 from hpctrg.first_tensor.compression import Compressed
 from hpctrg.flow.history import History, Outcome
 from hpctrg.flow.recipe import Recipe
+from hpctrg.flow.surroundings import Surroundings
 from hpctrg.methods import method_for
 from hpctrg.methods.layouts import Layout
 from hpctrg.methods.method import PURE, Cells, Scheme
 from hpctrg.methods.settings import StepSettings
 from hpctrg.methods.sites import CanonicalSite, Site
+from hpctrg.platform.cuts import Cuts
 from hpctrg.platform.meter import add_costs
 from hpctrg.tensors import Diagonal
 from hpctrg.tensors.truncation import VANISHED
@@ -29,14 +31,15 @@ class Flow:
     ) -> None:
         self.recipe, self.layout, self.sites, self.history = recipe, layout, sites, history
         self.machine = layout.machine
-        #: The Bethe messages of the pure site, by its step and the order of its axes.
-        self._messages: dict[tuple[int, ...], list[np.ndarray] | None] = {}
+        self.surroundings = Surroundings(history)
 
     @classmethod
     def start(cls, recipe: Recipe, layout: Layout, prepared: Compressed | None = None) -> "Flow":
         with layout.machine.stage("first tensor"):
-            pure, impurities, discarded, surviving, uncut = prepared or recipe.prepare(layout)
+            pure, impurities, discarded, surviving, uncut, cuts = prepared or recipe.prepare(layout)
         history = History(closed=recipe.schedule.closed_before(0), surviving=surviving)
+        history.cuts.append(cuts or {})
+        layout.machine.cuts.begin({})
         flow, step = cls(recipe, layout, {}, history), recipe.step(layout, 0)
         history.axis = flow.open_axes[0]
         modulus = slicing.block_modulus(pure, recipe.model.dim) if recipe.blocks else 1
@@ -107,18 +110,9 @@ class Flow:
         least = 2 * self.machine.precision.round_off if self.steps_done > _LATE else 0.0
         self.history.surviving = min(self.history.surviving, max(share, least))
 
-    @property
-    def _is_correcting(self) -> bool:
-        failed = any(isinstance(terms, str) for terms in self.history.lost)
-        return self.recipe.corrects and self.steps_done < losses.CORRECTED_STEPS and not failed
-
     def _estimate(self, as_cell: bool) -> losses.Terms:
-        site = self.sites[PURE].canonical(self.recipe.step(self.layout, self.steps_done))
-        with self.machine.stage("correction"):
-            known = self._messages.get((self.steps_done, *self.open_axes))
-            terms, messages = losses.of_site(site, as_cell, known)
-        self._messages = {(self.steps_done, *self.open_axes): messages}
-        return terms
+        step = self.recipe.step(self.layout, self.steps_done)
+        return self.surroundings.estimate(self.sites[PURE], self.open_axes, step, as_cell)
 
     def _note_loss(self, before: losses.Terms, log_norm: float, discarded: float) -> None:
         after = before if isinstance(before, str) else self._estimate(as_cell=False)
@@ -158,18 +152,26 @@ class Flow:
         """One step: close the axes that have their length, double the next one, and measure."""
         history, schedule = self.history, self.recipe.schedule
         axis, step = schedule.axes[self.steps_done], self.recipe.step(self.layout, self.steps_done)
+        self.machine.cuts.begin(self.recipe.cuts_of(self.steps_done + 1))
         for finished in schedule.closed_before(self.steps_done):
             if finished not in history.closed:
                 self._close(finished, step)
         with self.machine.stage("measurement"):
             for _ in range(self.open_axes.index(axis)):
                 self.sites = {name: site.rotated(step) for name, site in self.sites.items()}
+        correcting = self.recipe.corrects and self.surroundings.is_following
+        before = self._estimate(as_cell=True) if correcting else None
+        weighs = self.recipe.weighs and len(self.open_axes) > 2
+        weighs = weighs and self.surroundings.weigh(self.sites, self.open_axes, step)
+        with self.machine.stage("measurement"):
             self.sites = {name: self.method.ready(site) for name, site in self.sites.items()}
-        before = self._estimate(as_cell=True) if self._is_correcting else None
         cells, norms = self._cells(axis)
         norms[PURE], self.sites = history.log_norms[PURE], {}
         merged = self.method.step(cells, step)
+        if weighs:
+            self.surroundings.unweigh(merged, step)
         history.schedule.append(axis)
+        history.cuts.append(self._cuts_made())
         history.axis = (axis + 1) % schedule.dim
         with self.machine.stage("measurement"):
             self._adopt(merged, norms)
@@ -186,6 +188,11 @@ class Flow:
         costs = self.machine.arrays.meter.take()
         history.seconds.append(sum(cost.seconds for cost in costs.values()))
         add_costs(history.stages, costs)
+
+    def _cuts_made(self) -> Cuts:
+        """A layout may have run each truncation on one rank alone."""
+        everyone = self.machine.ranks.collect(self.machine.cuts.made)
+        return {name: cut for made in everyone for name, cut in made.items()}
 
     def _log_z(self, trace: complex) -> float:
         self.history.phase = float(np.angle(complex(trace.real, trace.imag + 0.0)))

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from hpctrg.platform.cuts import Cuts
 from hpctrg.platform.meter import Cost
 
 
@@ -32,6 +33,10 @@ class History:
     surviving: float = 1.0
     #: For each open axis of the first tensor, the second value of its bond over the first.
     bond_strengths: list[float] = field(default_factory=list)
+    #: Where the first tensor and each step were cut.
+    cuts: list[Cuts] = field(default_factory=list)
+    #: With an environment: the steps that found no messages.
+    unweighted: list[int] = field(default_factory=list)
 
 
 class Outcome(NamedTuple):

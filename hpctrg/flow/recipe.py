@@ -1,18 +1,22 @@
 """What decides the numbers of a flow, and its first tensors."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from hpctrg.correction import losses
+from hpctrg.correction.environment import first_weights
 from hpctrg.errors import JobError
 from hpctrg.first_tensor.closing import close_axes
-from hpctrg.first_tensor.compression import Compressed, compress
+from hpctrg.first_tensor.compression import Compressed, Limits, compress
 from hpctrg.first_tensor.site_tensor import SiteTensor
 from hpctrg.flow.schedule import Schedule
 from hpctrg.methods import method_for
 from hpctrg.methods.layouts import Layout
 from hpctrg.methods.settings import StepSettings
 from hpctrg.models.model import Model
+from hpctrg.platform.cuts import Cuts
+from hpctrg.platform.machine import Machine
 from hpctrg.tensors.krylov import Sketch
 
 
@@ -45,6 +49,13 @@ class Recipe:
     impurities: tuple[Impurity, ...] = ()
     #: Whether to follow what the truncations lose, for the loop correction.
     corrects: bool = False
+    #: Whether truncations are weighed by the Bethe messages.
+    weighs: bool = False
+    #: The cuts of the central flow, which a shifted one repeats; the first tensor's come first.
+    followed: Sequence[Cuts] = ()
+
+    def cuts_of(self, step: int) -> Cuts:
+        return self.followed[step] if step < len(self.followed) else {}
 
     @property
     def operators(self) -> list[str]:
@@ -78,6 +89,9 @@ class Recipe:
         first = self.schedule.axes[0] if self.schedule else 0
         inner = method_for(self.method, model.dim - len(closed)).inner_line(step)
         along = first - sum(axis < first for axis in closed)
-        cut = compress(pure, impure, self.bond_dim, inner, along)
+        host = Machine.host()
+        host.cuts.begin(self.cuts_of(0))
+        sight = first_weights if self.weighs and model.dim - len(closed) > 2 else None
+        cut = compress(pure, impure, Limits(self.bond_dim, inner, along), host, sight)
         uncut = losses.of_first_tensor(pure) if self.corrects and cut.discarded else None
-        return cut._replace(surviving=surviving, uncut=uncut)
+        return cut._replace(surviving=surviving, uncut=uncut, cuts=host.cuts.made)

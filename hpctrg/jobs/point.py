@@ -124,10 +124,10 @@ class Point:
 
     def flow_key(self, recipe: Recipe) -> str:
         """What a checkpoint must share with this flow, apart from its lattice and impurities."""
-        same = recipe.model is self.job.model
-        return digest(
-            self._settings | {"model": self.identity["model"] if same else recipe.model.identity()}
-        )
+        central = self._settings | {"model": self.identity["model"]}
+        if recipe.model is self.job.model:
+            return digest(central)
+        return digest(central | {"shifted": recipe.model.identity()})
 
     @cached_property
     def measurement(self) -> Measurement:
@@ -153,6 +153,7 @@ class Point:
             mirror=may_mirror and job.compute.symmetry in ("auto", "mirror"),
             schedule=self.agreed or job.schedule,
             corrects=keys.correction == "loops" and job.why_uncorrected is None,
+            weighs=keys.environment == "bethe",
         )
         if job.lattice.order == "auto" and self.agreed is None:
             recipe = replace(recipe, schedule=automatic_order(recipe))

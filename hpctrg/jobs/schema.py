@@ -32,6 +32,7 @@ from hpctrg.values import (
 )
 
 MOST_STEPS = 240
+_BETHE_IN_2D = "in 2D the Bethe solution orders where the model does not"
 ALWAYS_MEASURED = ("log_z", "free_energy", "gu_wen_x", "phase")
 
 
@@ -44,21 +45,26 @@ class MethodKeys(Section):
     q: Count | None = None
     seed: Annotated[Whole, Field(ge=0, lt=2**64)] = 0
     correction: Annotated[str, one_of("none", "loops")] | None = None
+    environment: Annotated[str, one_of("none", "bethe")] | None = None
 
     @model_validator(mode="after")
     def _resolve(self) -> "MethodKeys":
         method = METHODS[self.name]
         object.__setattr__(self, "r", self.r or method.default_r)
-        if self.correction == "loops" and Can.CORRECT_LOOPS not in method.can:
-            able = ", ".join(n for n, m in METHODS.items() if Can.CORRECT_LOOPS in m.can)
-            raise KeyProblem(
-                "correction", f"{self.name} has no loop correction; these have: {able}"
-            )
+        if self.correction == "loops":
+            self.require(Can.READ_MESSAGES, "correction", "loop correction")
+        if self.environment == "bethe":
+            self.require(Can.READ_MESSAGES, "environment", "Bethe environment")
         if "eta" in method.keys and self.eta and self.eta < self.inner_factor:
             raise KeyProblem(
                 "eta", f"must be at least {self.inner_factor}, to hold the kept states"
             )
         return self
+
+    def require(self, ability: Can, key: str, what: str) -> None:
+        if ability not in METHODS[self.name].can:
+            able = ", ".join(name for name, method in METHODS.items() if ability in method.can)
+            raise KeyProblem(key, f"{self.name} has no {what}; these have: {able}")
 
     @property
     def inner_factor(self) -> int:
@@ -244,7 +250,7 @@ class Job(Section):
     def why_uncorrected(self) -> str | None:
         """What is known to stand against the loop correction before any work."""
         if self.model.dim == 2:
-            return "in 2D the Bethe solution orders where the model does not"
+            return _BETHE_IN_2D
         if 2 ** min(self.doublings) < SHORTEST_AXIS:
             return f"an axis has fewer than {SHORTEST_AXIS} sites, and loops that wind are not held"
         return self.model.uncorrectable
@@ -278,14 +284,16 @@ class Job(Section):
             raise KeyProblem(key, f"must give a square lattice for {name}; atrg and hotrg take any")
         if self.compute.layout == "paper" and Can.USE_PAPER_LAYOUT not in method.can:
             raise KeyProblem("compute.layout", f"paper is for triad and atrg, not for {name}")
+        if self.method.environment == "bethe" and dim == 2:
+            raise KeyProblem("method.environment", f"bethe is for 3D and 4D: {_BETHE_IN_2D}")
         self._check_observables()
         return self
 
     def _check_observables(self) -> None:
         name = self.method.name
-        able = ", ".join(n for n, m in METHODS.items() if (Can.CARRY_IMPURITIES in m.can))
-        if self.estimator == "impurity" and Can.CARRY_IMPURITIES not in METHODS[name].can:
-            raise KeyProblem("estimator", f"{name} has no impurities; these have: {able}")
+        if self.estimator == "impurity":
+            self.method.require(Can.CARRY_IMPURITIES, "estimator", "impurities")
+        able = ", ".join(n for n, m in METHODS.items() if Can.CARRY_IMPURITIES in m.can)
         default = "impurity" if (Can.CARRY_IMPURITIES in METHODS[name].can) else "derivative"
         object.__setattr__(self, "estimator", self.estimator or default)
         if not self.observables:

@@ -43,5 +43,5 @@ METHOD = Method(
     | Can.USE_MIRROR
     | Can.USE_PAPER_LAYOUT
     | Can.SLICE_SITES
-    | Can.CORRECT_LOOPS,
+    | Can.READ_MESSAGES,
 )

@@ -26,7 +26,13 @@ class Layout:
     ) -> list[T]:
         """function(*call) for each call: one for the cell, or one for each of its blocks."""
         with self.machine.stage(stage):
-            return [function(*call) for call in calls]
+            return [self._call(stage, n, function, call) for n, call in enumerate(calls)]
+
+    def _call(
+        self, stage: str, number: int, function: Callable[..., T], call: Sequence[object]
+    ) -> T:
+        self.machine.cuts.place = f"{stage}, block {number}"
+        return function(*call)
 
     def share_out(self, block: Sequence[Tensor]) -> list[Tensor]:
         """The operands of the contraction, the first one sliced along its first index."""
@@ -49,7 +55,10 @@ class PaperLayout(Layout):
             count = ranks.size if self.machine.arrays.has_values else 1
             owners = [n % count for n in range(len(calls))]
             delivered = [self._deliver(call, n) for call, n in zip(calls, owners, strict=True)]
-            results = [None if call is None else function(*call) for call in delivered]
+            results = [
+                None if call is None else self._call(stage, n, function, call)
+                for n, call in enumerate(delivered)
+            ]
             return [self._publish(found, n) for found, n in zip(results, owners, strict=True)]
 
     def share_out(self, block: Sequence[Tensor]) -> list[Tensor]:

@@ -30,8 +30,8 @@ class Can(Flag):
     USE_PAPER_LAYOUT = auto()
     #: Work on slices in every stage, so that no rank holds a whole site.
     SLICE_SITES = auto()
-    #: Hold isometric halves, which the loop correction reads before and after each step.
-    CORRECT_LOOPS = auto()
+    #: Hold isometric halves, from which Bethe messages are read, and take weights on the bonds.
+    READ_MESSAGES = auto()
     #: Double any axis at any step. Without this, two steps quarter a square lattice.
     DOUBLE_ANY_AXIS = auto()
 

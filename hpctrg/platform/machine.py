@@ -3,12 +3,13 @@
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from hpctrg.platform.arrays import Arrays
+from hpctrg.platform.cuts import CutLog
 from hpctrg.platform.meter import Cost
 from hpctrg.platform.ranks import Ranks
 
@@ -49,6 +50,7 @@ class Machine:
     room: int = 1 << 30
     #: The one rank that holds all of a sliced tensor; None shares the slices out.
     holder: int | None = None
+    cuts: CutLog = field(default_factory=CutLog, compare=False)
 
     @classmethod
     def host(cls) -> "Machine":
@@ -74,7 +76,7 @@ class Machine:
         """Book the enclosed work under `name`. Stages do not nest."""
         meter = self.arrays.meter
         cost = meter.current = meter.stages.setdefault(name, Cost())
-        start = time.perf_counter()
+        self.cuts.place, start = name, time.perf_counter()
         yield
         self.arrays.synchronize()
         cost.seconds += time.perf_counter() - start

@@ -4,13 +4,16 @@ import logging
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 from hpctrg.errors import Stopped
 from hpctrg.flow.flow import Flow
+from hpctrg.flow.history import Outcome
 from hpctrg.jobs.point import Point
 from hpctrg.methods import METHODS
 from hpctrg.methods.layouts import LAYOUTS, Layout
+from hpctrg.observables.estimators import Shift
 from hpctrg.planning.fitting import choose_rooms
 from hpctrg.planning.planner import Setup
 from hpctrg.platform.launch import Platform, open_platform
@@ -129,7 +132,8 @@ class Runner:
         if self._has_worked and (reason := self._reason_to_stop()):
             raise _stopped(reason, "before the next point", store is not None)
         point = self.agreed(point)
-        recipes, outcomes, first_step = point.measurement.recipes, {}, 0
+        recipes, first_step = point.measurement.recipes, 0
+        outcomes: dict[Shift, Outcome] = {}
         with ExitStack() as stack:
             where = stack.enter_context(self.platform(point))
             self._introduce(point, where)
@@ -138,6 +142,8 @@ class Runner:
             progress = Progress(len(recipes), point.job.steps, self.ranks.rank == 0)
             stack.callback(progress.close)
             for number, (shift, recipe) in enumerate(recipes.items()):
+                if shift is not None:
+                    recipe = replace(recipe, followed=outcomes[None].history.cuts)
                 flow = store.resume(recipe, layout) if store else None
                 if flow is not None:
                     self.say(f"resuming from the checkpoint of step {flow.steps_done}")

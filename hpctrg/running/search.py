@@ -51,6 +51,11 @@ class Search:
         for end in (high, low):  # both ends must be valid jobs
             written.put(f"model.{parameter}", end, "--between")
             points = written.points()
+        if any(point.job.method.environment == "bethe" for point in points):
+            raise JobError(
+                "method.environment: tc cannot use bethe, which keeps one ground state where the "
+                "search counts them"
+            )
         if not isinstance(getattr(points[0].job.model, parameter), float):
             raise JobError(f"--parameter: {parameter} is not a coupling")
         if not all(point.job.steps for point in points):

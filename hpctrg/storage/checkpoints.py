@@ -151,4 +151,5 @@ def _history(stored: dict[str, Any]) -> History:
         kind: {name: Cost(**cost | {"peak_memory": 0}) for name, cost in stored[kind].items()}
         for kind in ("stages", "overhead")
     }
-    return History(**stored | costs)
+    unknown: dict[str, Any] = {"cuts": [{}] * (len(stored["schedule"]) + 1)}
+    return History(**unknown | stored | costs)

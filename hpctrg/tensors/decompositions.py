@@ -181,8 +181,7 @@ def roots(grams: Sequence[Tensor], scale_rows: bool = False) -> list[Tensor]:
     for g, scale, solved in zip(
         grams, scales, _decompose(machine, problems, _triangular), strict=True
     ):
-        size = sum(len(found.values) for found in solved.values())
-        kept = truncate({q: f.values for q, f in solved.items()}, size, machine, squared=True)
+        kept = truncate({q: f.values for q, f in solved.items()}, None, machine, squared=True)
         columns = {}
         for q, at in kept.positions.items():
             columns[q] = _columns(arrays, solved[q].left, at)

@@ -13,6 +13,8 @@ log = logging.getLogger(__name__)
 
 #: A leading multiplet is kept whole beyond the limit, up to this size or twice the limit.
 LARGEST_LEADING_MULTIPLET = 32
+#: Another flow's cut is repeated while each value kept is at least this share of each one dropped.
+_CROSSING = 0.7
 VANISHED = "a tensor has vanished: the network is zero, or method.bond_dim is too small for it"
 
 
@@ -25,7 +27,7 @@ class Kept(NamedTuple):
 
 def truncate(
     spectra: Mapping[int, np.ndarray],
-    keep: int,
+    keep: int | None,
     machine: Machine,
     *,
     squared: bool = False,
@@ -36,6 +38,9 @@ def truncate(
     Round-off is dropped. A multiplet that the limit would cut is dropped whole, because which of
     its states stay would depend on round-off; the leading one is kept whole instead.
 
+    A flow that follows another keeps as many states in each sector as that one did.
+
+    keep:    None drops round-off alone.
     squared: the values are eigenvalues of a Gram matrix.
     total:   the sum of all squares, if `spectra` holds only the leading values.
     """
@@ -47,6 +52,7 @@ def truncate(
     ranked = values[ranking]
     floor = ranked[0] * (precision.gram_cutoff**0.5 if squared else precision.cutoff)
     significant = max(1, int(np.count_nonzero(ranked > floor)))
+    name, keep = (machine.cuts.next_name(), keep) if keep else ("", significant)
     count = min(keep, significant)
     if count < significant and machine.arrays.has_values:
         ends = multiplet_ends(ranked[:significant], machine)
@@ -59,14 +65,29 @@ def truncate(
                 "the leading multiplet has %d states or more and is cut to %d; the result depends "
                 "on the seed. Raise method.bond_dim.", ends[0], keep,
             )  # fmt: skip
+    sector = np.repeat(list(spectra), [len(v) for v in spectra.values()])
     chosen = np.zeros(len(values), bool)
     chosen[ranking[:count]] = True
-    edges = np.cumsum([len(v) for v in spectra.values()])[:-1]
-    masks = dict(zip(spectra, np.split(chosen, edges), strict=True))
-    kept = float(np.sum(ranked[:count] ** 2))
-    dropped = float(np.sum(ranked[count:] ** 2)) if total is None else max(0.0, total - kept)
-    positions = {q: np.flatnonzero(mask) for q, mask in masks.items() if mask.any()}
+    if count < significant and name in machine.cuts.followed:
+        repeated = _repeated(machine.cuts.followed[name], sector, ranking[:significant])
+        if repeated.any() and values[repeated].min() > _CROSSING * values[~repeated].max(initial=0):
+            chosen = repeated
+    positions = {q: at for q in spectra if len(at := np.flatnonzero(chosen[sector == q]))}
+    if count < significant:
+        machine.cuts.made[name] = [[q, len(at)] for q, at in positions.items()]
+    kept = float(np.sum(values[chosen] ** 2))
+    dropped = float(np.sum(values[~chosen] ** 2)) if total is None else max(0.0, total - kept)
     return Kept(positions, dropped / (kept + dropped) if kept else 0.0)
+
+
+def _repeated(counts: list[list[int]], sector: np.ndarray, ranking: np.ndarray) -> np.ndarray:
+    """The leading values by these counts. If a field has merged the sectors, by their sum."""
+    if (sector == sector[0]).all():
+        counts = [[sector[0], sum(n for _, n in counts)]]
+    chosen = np.zeros(len(sector), bool)
+    for q, n in counts:
+        chosen[ranking[sector[ranking] == q][:n]] = True
+    return chosen
 
 
 def multiplet_ends(ranked: np.ndarray, machine: Machine) -> np.ndarray:

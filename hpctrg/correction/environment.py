@@ -1,0 +1,125 @@
+"""`environment: bethe`: a gauge in which truncations keep the state that the lattice is in.
+
+Each leg is multiplied by W, the root of m m^H + FLOOR for its unit message m, and the bond takes
+the two inverses back. Rotations P and Q make that a diagonal weight g, which the stages carry as
+they carry signs:
+
+    [ U ]---------[ V ]     =     [ U ]-[ W P ]- g -[ Q W' ]-[ V ]
+
+The network is the same. But a truncation now sees its outer legs through W.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from hpctrg.correction.clusters import Messages
+from hpctrg.correction.reading import first_cluster, messages_or_why_not
+from hpctrg.first_tensor.compression import Weights
+from hpctrg.first_tensor.factors import FactoredSite
+from hpctrg.methods.settings import StepSettings
+from hpctrg.methods.sites import CanonicalSite
+from hpctrg.platform.arrays import host_eigh, host_svd
+from hpctrg.platform.machine import Machine
+from hpctrg.tensors import Diagonal, Hints, Leg, Tensor, contract
+from hpctrg.tensors.unblocking import without_blocks
+
+#: What a state that is orthogonal to the message weighs.
+FLOOR = 0.03
+FIRST_FLOOR = 0.03
+#: A message with less than this outside its main sector has no charge.
+_UNCHARGED = 1e-3
+
+
+class BondGauge(NamedTuple):
+    forward: np.ndarray
+    weight: np.ndarray
+    backward: np.ndarray
+
+
+def is_charged(messages: Messages, legs: Sequence[Leg]) -> bool:
+    """Whether the messages break the symmetry of the blocks on these legs."""
+    for message, leg in zip(messages, legs, strict=False):
+        parts = sorted(np.linalg.norm(message[at]) for at in leg.slices.values())
+        if np.linalg.norm(parts[:-1]) > _UNCHARGED * parts[-1]:
+            return True
+    return False
+
+
+def leg_weight(message: np.ndarray, leg: Leg, floor: float = FLOOR) -> np.ndarray:
+    """W, from the part of m m^H that conserves charge."""
+    weight = floor**0.5 * np.eye(leg.dim, dtype=message.dtype)
+    for at in leg.slices.values():
+        part = message[at] / np.linalg.norm(message)
+        weight[at, at] += np.outer(part, part.conj()) / (
+            (floor + np.vdot(part, part).real) ** 0.5 + floor**0.5
+        )
+    return weight
+
+
+def first_weights(site: FactoredSite) -> Weights:
+    """For the compression of a first tensor, which stays in its blocks."""
+    messages, host = messages_or_why_not(first_cluster(site)), Machine.host()
+    if isinstance(messages, str):
+        return {}
+    legs = (*site.forward.legs[:-1], *site.other.legs[:-1])
+    found = [
+        Tensor.from_array(host, leg_weight(message, leg, FIRST_FLOOR), (leg.dual, leg))
+        for message, leg in zip(messages, legs, strict=True)
+    ]
+    return dict(enumerate(zip(found, found[len(legs) // 2 :], strict=False)))
+
+
+def bond_gauges(site: CanonicalSite, messages: Messages) -> list[BondGauge]:
+    dim, gauges = len(site.signs), []
+    for axis, signs in enumerate(site.signs):
+        w = leg_weight(messages[axis], signs.leg)
+        other = leg_weight(signs.values * messages[dim + axis], signs.leg) if site.v else w.conj()
+        bond = np.linalg.inv(w) * signs.values @ np.linalg.inv(other).T
+        p, g, q = np.zeros_like(bond), np.zeros(len(bond)), np.zeros_like(bond)
+        for at in signs.leg.slices.values():
+            if site.v:
+                p[at, at], g[at], q[at, at] = host_svd(bond[at, at])
+            else:
+                g[at], p[at, at] = host_eigh((bond[at, at] + bond[at, at].conj().T) / 2)
+        gauges.append(BondGauge(w @ p, g, other @ q.T))
+    return gauges
+
+
+def weighted(site: CanonicalSite, gauges: Sequence[BondGauge], step: StepSettings) -> CanonicalSite:
+    halves = [_on_legs(site.u, [gauge.forward for gauge in gauges])]
+    if site.v:
+        halves.append(_on_legs(site.v, [gauge.backward for gauge in gauges]))
+    lines = tuple(
+        Diagonal(old.leg, new.weight) for old, new in zip(site.signs, gauges, strict=True)
+    )
+    return CanonicalSite.of_halves(halves, site.s, lines, step)
+
+
+def unweighted(site: CanonicalSite, step: StepSettings) -> CanonicalSite:
+    """After a step only the doubled axis, now the last, has a weight. Its ends share it."""
+    *others, line = site.signs
+    root = line.map(lambda g: abs(g) ** 0.5)
+    halves = [t.scaled(-2, root) for t in (site.u, site.v) if t]
+    return CanonicalSite.of_halves(halves, site.s, (*others, line.map(np.sign)), step)
+
+
+def _on_legs(half: Tensor, matrices: Sequence[np.ndarray]) -> Tensor:
+    half, old = half.sliced(-1), "iuvw"[: len(matrices)]
+    for axis, matrix in enumerate(matrices):
+        leg, new = half.legs[axis], old.replace(old[axis], "k")
+        factor = Tensor.from_array(half.machine, matrix, (leg.dual, leg))
+        half = contract(
+            f"{old}a,{old[axis]}k->{new}a", half, factor, hints=Hints(tile="a", large=True)
+        )
+    return half
+
+
+def dense(site: CanonicalSite) -> CanonicalSite:
+    """Without charge blocks. The states of the outer legs keep their order."""
+    u, order = without_blocks(site.u)
+    v = site.v and without_blocks(site.v)[0]
+    signs = tuple(Diagonal(leg, old.values) for leg, old in zip(u.legs, site.signs, strict=False))
+    return replace(site, s=Diagonal(u.legs[-1], site.s.values[order]), u=u, signs=signs, v=v)

@@ -1,0 +1,53 @@
+"""The site of a flow, or a first tensor, as a cluster; and its Bethe messages."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+
+from hpctrg.correction.clusters import Cluster, FieldSite, Messages, OneSite
+from hpctrg.correction.halves import local_reader, read_on_first
+from hpctrg.correction.messages import NoFootingError, site_messages
+from hpctrg.first_tensor import slicing
+from hpctrg.first_tensor.factors import FactoredSite
+from hpctrg.first_tensor.product_factor import ProductFactor
+from hpctrg.methods.sites import CanonicalSite
+from hpctrg.platform.machine import Machine
+
+T = TypeVar("T")
+
+
+def first_cluster(site: FactoredSite) -> Cluster:
+    """On this process alone."""
+    forward, backward = site.forward, site.other
+    if (
+        isinstance(forward, ProductFactor)
+        and isinstance(backward, ProductFactor)
+        and FieldSite.fits(forward, backward)
+    ):
+        return FieldSite(forward, backward)
+    (f, b), weights, _ = slicing.build(site, Machine.host(), 1, mirror=False)
+    return OneSite(local_reader([f.scaled(-1, weights), b]), f.shape[:-1])
+
+
+def with_cluster(site: CanonicalSite, work: Callable[[OneSite], T]) -> T:
+    """Collective. The signs of the bonds count as part of the backward half."""
+    backward = site.backward
+    for axis, signs in enumerate((*site.signs, site.s)):
+        backward = backward.scaled(axis, signs)
+    return read_on_first([site.u, backward], lambda read: work(OneSite(read, site.u.shape[:-1])))
+
+
+def messages_of(site: CanonicalSite) -> Messages | str:
+    """Or why there are none. Those of a plan break every symmetry."""
+    if not site.u.machine.arrays.has_values:
+        return [np.ones(n) for n in site.u.shape[:-1] * 2]
+    return with_cluster(site, messages_or_why_not)
+
+
+def messages_or_why_not(cluster: Cluster) -> Messages | str:
+    try:
+        with np.errstate(all="ignore"):
+            return site_messages(cluster)
+    except NoFootingError as error:
+        return str(error)
