@@ -18,7 +18,7 @@ Messages = list[np.ndarray]
 #: The cluster with the given legs open, in rising order, and all others closed.
 Closer = Callable[..., np.ndarray]
 #: A message on a pair of legs is a matrix of low rank. This many of its terms are read.
-PAIR_RANK = 5
+PAIR_RANK = 12
 
 
 class Cluster(ABC):

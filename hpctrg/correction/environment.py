@@ -28,7 +28,6 @@ from hpctrg.tensors.unblocking import without_blocks
 
 #: What a state that is orthogonal to the message weighs.
 FLOOR = 0.03
-FIRST_FLOOR = 0.03
 #: A message with less than this outside its main sector has no charge.
 _UNCHARGED = 1e-3
 
@@ -48,13 +47,13 @@ def is_charged(messages: Messages, legs: Sequence[Leg]) -> bool:
     return False
 
 
-def leg_weight(message: np.ndarray, leg: Leg, floor: float = FLOOR) -> np.ndarray:
+def leg_weight(message: np.ndarray, leg: Leg) -> np.ndarray:
     """W, from the part of m m^H that conserves charge."""
-    weight = floor**0.5 * np.eye(leg.dim, dtype=message.dtype)
+    weight = FLOOR**0.5 * np.eye(leg.dim, dtype=message.dtype)
     for at in leg.slices.values():
         part = message[at] / np.linalg.norm(message)
         weight[at, at] += np.outer(part, part.conj()) / (
-            (floor + np.vdot(part, part).real) ** 0.5 + floor**0.5
+            (FLOOR + np.vdot(part, part).real) ** 0.5 + FLOOR**0.5
         )
     return weight
 
@@ -66,7 +65,7 @@ def first_weights(site: FactoredSite) -> Weights:
         return {}
     legs = (*site.forward.legs[:-1], *site.other.legs[:-1])
     found = [
-        Tensor.from_array(host, leg_weight(message, leg, FIRST_FLOOR), (leg.dual, leg))
+        Tensor.from_array(host, leg_weight(message, leg), (leg.dual, leg))
         for message, leg in zip(messages, legs, strict=True)
     ]
     return dict(enumerate(zip(found, found[len(legs) // 2 :], strict=False)))

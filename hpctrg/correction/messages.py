@@ -7,6 +7,9 @@ import numpy as np
 from hpctrg.correction.clusters import Cell, Cluster, Messages
 from hpctrg.platform.arrays import host_svd, probe
 
+#: An axis, and the state of its legs that the last step took for the message.
+Anchor = tuple[int, int]
+
 MOST_SWEEPS = 300
 CONVERGED = 1e-8
 #: Acceleration would also find unstable fixed points, so it starts only this near to one.
@@ -60,25 +63,39 @@ def log_weight(cluster: Cluster, messages: Messages) -> float:
     return float(np.log(abs(z / bonds))) if abs(bonds) > 1e-12 and z else -np.inf
 
 
-def site_messages(site: Cluster) -> Messages:
-    """The fixed point of the largest weight, from a nearly symmetric start and two broken ones."""
-    dim = len(site.sizes)
-    vague = [abs(probe(n)) + 0.1 for n in site.sizes * 2]
-    for _ in range(3):  # towards the leading state of each bond, in a way that breaks no symmetry
-        closed = site.closed_with(vague)
-        states = [host_svd(closed(axis, axis + dim)) for axis in range(dim)]
-        vague = [vh[0] for _, _, vh in states] + [u[:, 0] for u, _, _ in states]
-    u, _, vh = states[0]
-    found = []
-    for tilt in (0.05, 0.7, -0.7)[: 3 if len(u) > 1 else 1]:
-        start = list(vague)
-        if len(u) > 1:
-            start[0], start[dim] = vh[0] + tilt * vh[1], u[:, 0] + tilt * u[:, 1]
-        if messages := fixed_point(site, start):
-            found.append(messages)
-    if not found:
+def site_messages(site: Cluster, anchor: Anchor | None = None) -> Messages:
+    """The fixed point of the largest weight, from a nearly symmetric start and two broken ones.
+
+    One that continues `anchor` goes first. Once truncations have favoured one ground state the
+    others are damaged, whatever their weight says.
+    """
+    found = anchor and fixed_point(site, _start(site, 0.05, anchor))
+    if found:
+        return found
+    tilts = (0.05, 0.7, -0.7)[: 3 if site.sizes[0] > 1 else 1]
+    points = [m for tilt in tilts if (m := fixed_point(site, _start(site, tilt)))]
+    if not points:
         raise NoFootingError("the Bethe messages have no fixed point")
-    return max(found, key=lambda messages: log_weight(site, messages))
+    return max(points, key=lambda messages: log_weight(site, messages))
+
+
+def _start(site: Cluster, tilt: float, anchor: Anchor | None = None) -> Messages:
+    """The leading state of each bond, which breaks no symmetry; on one, some of the second."""
+    dim, start = len(site.sizes), [abs(probe(n)) + 0.1 for n in site.sizes * 2]
+    for _ in range(3):
+        if anchor:
+            axis, state = anchor
+            start[axis] = start[axis + dim] = np.eye(site.sizes[axis])[state]
+        closed = site.closed_with(start)
+        states = [host_svd(closed(axis, axis + dim)) for axis in range(dim)]
+        start = [vh[0] for _, _, vh in states] + [u[:, 0] for u, _, _ in states]
+    if anchor:
+        start[anchor[0]] = start[anchor[0] + dim] = np.eye(site.sizes[anchor[0]])[anchor[1]]
+    axis = int(bool(anchor and anchor[0] == 0))
+    u, _, vh = states[axis]
+    if len(u) > 1:
+        start[axis], start[axis + dim] = vh[0] + tilt * vh[1], u[:, 0] + tilt * u[:, 1]
+    return start
 
 
 def cell_messages(cell: Cell, of_site: Sequence[np.ndarray]) -> Messages:

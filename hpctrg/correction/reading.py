@@ -7,7 +7,7 @@ import numpy as np
 
 from hpctrg.correction.clusters import Cluster, FieldSite, Messages, OneSite
 from hpctrg.correction.halves import local_reader, read_on_first
-from hpctrg.correction.messages import NoFootingError, site_messages
+from hpctrg.correction.messages import Anchor, NoFootingError, site_messages
 from hpctrg.first_tensor import slicing
 from hpctrg.first_tensor.factors import FactoredSite
 from hpctrg.first_tensor.product_factor import ProductFactor
@@ -38,16 +38,16 @@ def with_cluster(site: CanonicalSite, work: Callable[[OneSite], T]) -> T:
     return read_on_first([site.u, backward], lambda read: work(OneSite(read, site.u.shape[:-1])))
 
 
-def messages_of(site: CanonicalSite) -> Messages | str:
+def messages_of(site: CanonicalSite, anchor: Anchor | None) -> Messages | str:
     """Or why there are none. Those of a plan break every symmetry."""
     if not site.u.machine.arrays.has_values:
         return [np.ones(n) for n in site.u.shape[:-1] * 2]
-    return with_cluster(site, messages_or_why_not)
+    return with_cluster(site, lambda one: messages_or_why_not(one, anchor))
 
 
-def messages_or_why_not(cluster: Cluster) -> Messages | str:
+def messages_or_why_not(cluster: Cluster, anchor: Anchor | None = None) -> Messages | str:
     try:
         with np.errstate(all="ignore"):
-            return site_messages(cluster)
+            return site_messages(cluster, anchor)
     except NoFootingError as error:
         return str(error)

@@ -9,7 +9,8 @@ from hpctrg.correction import losses
 from hpctrg.errors import NumericalError
 from hpctrg.first_tensor import slicing
 from hpctrg.first_tensor.compression import Compressed
-from hpctrg.flow.history import History, Outcome
+from hpctrg.flow.economy import economy_of, in_single_precision
+from hpctrg.flow.history import Effort, History, Outcome
 from hpctrg.flow.recipe import Recipe
 from hpctrg.flow.surroundings import Surroundings
 from hpctrg.methods import method_for
@@ -19,7 +20,7 @@ from hpctrg.methods.settings import StepSettings
 from hpctrg.methods.sites import CanonicalSite, Site
 from hpctrg.platform.cuts import Cuts
 from hpctrg.platform.meter import add_costs
-from hpctrg.tensors import Diagonal
+from hpctrg.tensors import Diagonal, Tensor
 from hpctrg.tensors.truncation import VANISHED
 
 _LATE = 25
@@ -151,8 +152,12 @@ class Flow:
     def advance(self) -> None:
         """One step: close the axes that have their length, double the next one, and measure."""
         history, schedule = self.history, self.recipe.schedule
+        economy = economy_of(self.recipe, self.steps_done + 1)
+        if economy.single and not self.machine.precision.single:
+            self.layout, self.sites = in_single_precision(self.layout, self.sites)
+            self.machine = self.layout.machine
         axis, step = schedule.axes[self.steps_done], self.recipe.step(self.layout, self.steps_done)
-        self.machine.cuts.begin(self.recipe.cuts_of(self.steps_done + 1))
+        self.machine.cuts.begin(self.recipe.cuts_of(self.steps_done + 1), economy.allowance)
         for finished in schedule.closed_before(self.steps_done):
             if finished not in history.closed:
                 self._close(finished, step)
@@ -169,7 +174,7 @@ class Flow:
         norms[PURE], self.sites = history.log_norms[PURE], {}
         merged = self.method.step(cells, step)
         if weighs:
-            self.surroundings.unweigh(merged, step)
+            self.surroundings.unweigh(merged, axis, step)
         history.schedule.append(axis)
         history.cuts.append(self._cuts_made())
         history.axis = (axis + 1) % schedule.dim
@@ -180,9 +185,10 @@ class Flow:
             log_norm = (history.log_norms[PURE] - norms[PURE]) * 2**self.steps_done
             self._note_loss(before, log_norm, sum(step.discarded.values()))
         with np.errstate(all="ignore"):
-            history.gu_wen_x.append(
-                float((np.trace(transfer) ** 2 / np.sum(transfer * transfer.T)).real)
-            )
+            x = float((np.trace(transfer) ** 2 / np.sum(transfer * transfer.T)).real)
+        history.gu_wen_x.append(math.nan if self.recipe.tolerance else x)
+        if self.recipe.tolerance:
+            history.effort.append(self._effort())
         history.log_z.append(self._log_z(np.trace(transfer)))
         history.discarded.append(step.discarded)
         costs = self.machine.arrays.meter.take()
@@ -193,6 +199,14 @@ class Flow:
         """A layout may have run each truncation on one rank alone."""
         everyone = self.machine.ranks.collect(self.machine.cuts.made)
         return {name: cut for made in everyone for name, cut in made.items()}
+
+    def _effort(self) -> Effort:
+        made = self.history.cuts[-1]
+        triads = [sum(n for _, n in cut) for name, cut in made.items() if name.startswith("triad")]
+        parts = self.sites[PURE].parts().values()
+        bond_dim = max(max(t.shape[:-1]) for t in parts if isinstance(t, Tensor))
+        precision = "mixed" if self.machine.precision.single else "double"
+        return Effort(bond_dim=bond_dim, triad_states=max(triads, default=0), precision=precision)
 
     def _log_z(self, trace: complex) -> float:
         self.history.phase = float(np.angle(complex(trace.real, trace.imag + 0.0)))

@@ -1,10 +1,19 @@
 """The numbers of a flow. The fields of `History` are part of the checkpoint format."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import NamedTuple, TypedDict
 
 from hpctrg.platform.cuts import Cuts
 from hpctrg.platform.meter import Cost
+
+
+class Effort(TypedDict):
+    """What a step kept under a tolerance."""
+
+    bond_dim: int
+    #: The widest line of a triad that was cut; 0 if none was.
+    triad_states: int
+    precision: str
 
 
 @dataclass
@@ -35,8 +44,12 @@ class History:
     bond_strengths: list[float] = field(default_factory=list)
     #: Where the first tensor and each step were cut.
     cuts: list[Cuts] = field(default_factory=list)
+    #: With a tolerance.
+    effort: list[Effort] = field(default_factory=list)
     #: With an environment: the steps that found no messages.
     unweighted: list[int] = field(default_factory=list)
+    #: With an environment: the axis last doubled, and the state of its legs that is the message.
+    anchor: list[int] = field(default_factory=list)
 
 
 class Outcome(NamedTuple):

@@ -51,6 +51,9 @@ class Recipe:
     corrects: bool = False
     #: Whether truncations are weighed by the Bethe messages.
     weighs: bool = False
+    tolerance: float | None = None
+    #: Whether the tolerance may choose single precision, whose noise would spoil a derivative.
+    may_round: bool = True
     #: The cuts of the central flow, which a shifted one repeats; the first tensor's come first.
     followed: Sequence[Cuts] = ()
 

@@ -25,7 +25,9 @@ class Surroundings:
     def _messages(self, site: CanonicalSite, axes: list[int]) -> Messages | str:
         key = (len(self.history.schedule), *axes)
         if key not in self._known:
-            self._known = {key: messages_of(site)}
+            axis, state = self.history.anchor or (-1, 0)
+            anchor = (axes.index(axis), state) if axis in axes else None
+            self._known = {key: messages_of(site, anchor)}
         return self._known[key]
 
     def estimate(self, site: Site, axes: list[int], step: StepSettings, cell: bool) -> losses.Terms:
@@ -40,6 +42,7 @@ class Surroundings:
             messages = self._messages(halves[PURE], axes)
             if isinstance(messages, str):
                 self.history.unweighted.append(len(self.history.schedule) + 1)
+                self.history.anchor = []
                 return False
             if environment.is_charged(messages, halves[PURE].u.legs[:-1]):
                 halves |= {name: environment.dense(site) for name, site in halves.items()}
@@ -50,6 +53,9 @@ class Surroundings:
             halves[name] = environment.weighted(halves[name], gauges, step)
         return True
 
-    def unweigh(self, sites: dict[str, Site], step: StepSettings) -> None:
+    def unweigh(self, sites: dict[str, Site], axis: int, step: StepSettings) -> None:
+        """After the step that doubled `axis`, whose lightest state is the message."""
+        line = sites[PURE].canonical(step).signs[-1]
+        self.history.anchor = [axis, int(abs(line.values).argmin())]
         for name in sites:
             sites[name] = environment.unweighted(sites[name].canonical(step), step)

@@ -125,6 +125,8 @@ class Point:
     def flow_key(self, recipe: Recipe) -> str:
         """What a checkpoint must share with this flow, apart from its lattice and impurities."""
         central = self._settings | {"model": self.identity["model"]}
+        if recipe.tolerance:
+            central["rounds"] = recipe.may_round
         if recipe.model is self.job.model:
             return digest(central)
         return digest(central | {"shifted": recipe.model.identity()})
@@ -154,6 +156,8 @@ class Point:
             schedule=self.agreed or job.schedule,
             corrects=keys.correction == "loops" and job.why_uncorrected is None,
             weighs=keys.environment == "bethe",
+            tolerance=keys.tolerance,
+            may_round=not job.observables,
         )
         if job.lattice.order == "auto" and self.agreed is None:
             recipe = replace(recipe, schedule=automatic_order(recipe))

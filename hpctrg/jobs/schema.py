@@ -33,7 +33,12 @@ from hpctrg.values import (
 
 MOST_STEPS = 240
 _BETHE_IN_2D = "in 2D the Bethe solution orders where the model does not"
+_NEEDS_LATE_STEPS = "needs the late steps, which method.tolerance makes rough"
 ALWAYS_MEASURED = ("log_z", "free_energy", "gu_wen_x", "phase")
+
+
+def _or_none(value: Any) -> Any:
+    return None if isinstance(value, str) and as_name(value) == "none" else value
 
 
 class MethodKeys(Section):
@@ -46,6 +51,9 @@ class MethodKeys(Section):
     seed: Annotated[Whole, Field(ge=0, lt=2**64)] = 0
     correction: Annotated[str, one_of("none", "loops")] | None = None
     environment: Annotated[str, one_of("none", "bethe")] | None = None
+    tolerance: Annotated[
+        Annotated[Real, Field(ge=1e-12, le=0.1)] | None, BeforeValidator(_or_none)
+    ] = None
 
     @model_validator(mode="after")
     def _resolve(self) -> "MethodKeys":
@@ -294,7 +302,11 @@ class Job(Section):
         if self.estimator == "impurity":
             self.method.require(Can.CARRY_IMPURITIES, "estimator", "impurities")
         able = ", ".join(n for n, m in METHODS.items() if Can.CARRY_IMPURITIES in m.can)
-        default = "impurity" if (Can.CARRY_IMPURITIES in METHODS[name].can) else "derivative"
+        tolerant = self.method.tolerance is not None
+        if tolerant and self.estimator == "impurity":
+            raise KeyProblem("estimator", f"impurity {_NEEDS_LATE_STEPS}; use derivative")
+        carries = Can.CARRY_IMPURITIES in METHODS[name].can and not tolerant
+        default = "impurity" if carries else "derivative"
         object.__setattr__(self, "estimator", self.estimator or default)
         if not self.observables:
             return
@@ -304,5 +316,8 @@ class Job(Section):
             if wanted not in known:
                 advice = suggestion(wanted, known) if known else "it has no impurities"
                 raise KeyProblem("observables", f"{self.model.name} has no {wanted}; {advice}")
+            response = responses.get(wanted)
+            if tolerant and (not response or response.order > 1 or response.parameter == "field"):
+                raise KeyProblem("observables", f"{wanted} {_NEEDS_LATE_STEPS}")
             if wanted not in responses and self.estimator == "derivative":
                 raise KeyProblem("observables", f"{wanted} needs estimator: impurity, with {able}")

@@ -20,7 +20,7 @@ from hpctrg.methods.method import PURE, Cells
 from hpctrg.methods.settings import StepSettings
 from hpctrg.methods.sites import CanonicalSite
 from hpctrg.methods.stages.bond_swap import SwapFactor, bond_swap
-from hpctrg.methods.stages.squeezers import find_squeezers
+from hpctrg.methods.stages.squeezers import Squeezers, find_squeezers
 from hpctrg.tensors import Diagonal, Tensor
 
 #: A block after the bond swap: its outer tensor, and the two factors of its inner tensor.
@@ -35,15 +35,15 @@ B = TypeVar("B", bound=tuple[Tensor, ...])
 class BlockStages(Generic[B]):
     #: The blocks of a cell, given the blocks of the pure cell unless it is the pure cell.
     form: Callable[[list[Swapped], list[B] | None, StepSettings], list[B]]
-    #: For each block of the pure cell, the roots of its pair Gram matrices.
-    roots: Callable[[list[B], Diagonal, StepSettings], list[list[Tensor]]]
+    #: From the pure cell's blocks, sigma, and the signs of the transverse bonds.
+    squeezers: Callable[[list[B], Diagonal, Sequence[Diagonal], StepSettings], Squeezers]
     contract: Callable[..., Tensor]
 
 
 def merge(
     scheme: BlockStages[B], cells: Cells[CanonicalSite], step: StepSettings
 ) -> dict[str, CanonicalSite]:
-    layout, signs = step.layout, cells[PURE][0].signs
+    signs = cells[PURE][0].signs
     blocks: dict[str, list[B]] = {}
     sigma: dict[str, Diagonal] = {}
     for name in list(cells):
@@ -51,11 +51,8 @@ def merge(
         blocks[name] = scheme.form(swapped, blocks.get(PURE), step)
         del swapped
 
-    forward, *backward = scheme.roots(blocks[PURE], sigma[PURE], step)
-    call = (forward, backward[0] if backward else None, signs[1:], step.bond_dim)
-    (squeezers,) = layout.run("squeezers", find_squeezers, [call])
+    squeezers = scheme.squeezers(blocks[PURE], sigma[PURE], signs[1:], step)
     step.report("squeezers", squeezers.discarded)
-    del forward, backward, call
 
     sites = {}
     for name in list(blocks):
@@ -65,6 +62,14 @@ def merge(
         )
         sites[name] = site.rotated(step)
     return sites
+
+
+def from_roots(
+    roots: list[list[Tensor]], signs: Sequence[Diagonal], step: StepSettings
+) -> Squeezers:
+    """From the roots of each block's pair Gram matrices."""
+    call = (roots[0], roots[1] if len(roots) > 1 else None, signs, step.bond_dim)
+    return step.layout.run("squeezers", find_squeezers, [call])[0]
 
 
 def _swap(

@@ -142,13 +142,12 @@ class CanonicalSite(Site):
     def transfer(self) -> np.ndarray:
         closed = "uvw"[: len(self.signs) - 1]
         weights = dict(zip(closed + "a", (*self.signs[:-1], self.s), strict=True))
-        formula = f"{closed}ia,{closed}ja->ij"
+        # Sliced along a summed leg, only the D x D sum travels. A mirrored half moves once.
+        u = self.u if self.u.cut != len(closed) or self.v else self.u.sliced(-1)
+        over = "a" if u.cut in (None, len(closed)) else f"{closed}ia"[u.cut or 0]
+        hints = Hints(ranks_split=over, tile=closed)
         t = contract(
-            formula,
-            self.u,
-            self.backward,
-            weights=weights,
-            hints=Hints(ranks_split="a", tile=closed),
+            f"{closed}ia,{closed}ja->ij", u, self.v or u.conj(), weights=weights, hints=hints
         )
         return self.signs[-1].values[:, None] * t.to_array()
 

@@ -4,6 +4,7 @@ In two dimensions ATRG is already in triad form, and in three the triad gains li
 as ATRG.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 from hpctrg.methods import anisotropic, atrg
@@ -12,9 +13,9 @@ from hpctrg.methods.method import PURE, Cells
 from hpctrg.methods.settings import StepSettings
 from hpctrg.methods.sites import CanonicalSite
 from hpctrg.methods.stages.contraction import contract_triad
-from hpctrg.methods.stages.squeezers import triad_gram, triad_roots
+from hpctrg.methods.stages.squeezers import Squeezers, triad_gram, triad_roots
 from hpctrg.methods.stages.triad_form import Triad, project, triad_form
-from hpctrg.tensors import Diagonal, Tensor
+from hpctrg.tensors import Diagonal
 
 
 def _form(swapped: list[Swapped], pure: list[Triad] | None, step: StepSettings) -> list[Triad]:
@@ -30,17 +31,19 @@ def _form(swapped: list[Swapped], pure: list[Triad] | None, step: StepSettings) 
     return step.layout.run("triad", project, calls)
 
 
-def _roots(blocks: list[Triad], sigma: Diagonal, step: StepSettings) -> list[list[Tensor]]:
+def _squeezers(
+    blocks: list[Triad], sigma: Diagonal, signs: Sequence[Diagonal], step: StepSettings
+) -> Squeezers:
     grams = step.layout.run("squeezers", triad_gram, [(block,) for block in blocks])
     others = grams[::-1] if len(blocks) > 1 else [grams[0].conj()]  # O and P change places
     calls = [(block, other, sigma) for block, other in zip(blocks, others, strict=True)]
-    return step.layout.run("squeezers", triad_roots, calls)
+    return anisotropic.from_roots(step.layout.run("squeezers", triad_roots, calls), signs, step)
 
 
 def merge(cells: Cells[CanonicalSite], step: StepSettings) -> dict[str, CanonicalSite]:
     if len(cells[PURE][0].signs) < 4:
         return atrg.METHOD.merge(cells, step)
-    return anisotropic.merge(BlockStages(_form, _roots, contract_triad), cells, step)
+    return anisotropic.merge(BlockStages(_form, _squeezers, contract_triad), cells, step)
 
 
 METHOD = replace(atrg.METHOD, merge=merge, keys=("r", *atrg.METHOD.keys), default_r=7)

@@ -12,9 +12,11 @@ class CutLog:
         self.place = ""
         self.begin({})
 
-    def begin(self, followed: Cuts) -> None:
+    def begin(self, followed: Cuts, allowance: float = 0.0) -> None:
         """Start a step, which is to repeat the cuts `followed`."""
         self.followed = followed
+        #: Each truncation may drop this much more, as a share of the norm.
+        self.allowance = allowance
         self.made: Cuts = {}
         self._seen: Counter[str] = Counter()
 

@@ -56,6 +56,8 @@ class Search:
                 "method.environment: tc cannot use bethe, which keeps one ground state where the "
                 "search counts them"
             )
+        if any(point.job.method.tolerance for point in points):
+            raise JobError("method.tolerance: tc needs the late steps, which it makes rough")
         if not isinstance(getattr(points[0].job.model, parameter), float):
             raise JobError(f"--parameter: {parameter} is not a coupling")
         if not all(point.job.steps for point in points):

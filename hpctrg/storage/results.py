@@ -13,8 +13,9 @@ from typing import Any
 import h5py
 import numpy as np
 
+from hpctrg.correction.losses import CORRECTED_STEPS
 from hpctrg.errors import JobError, StorageError
-from hpctrg.flow.history import Outcome
+from hpctrg.flow.history import Effort, Outcome
 from hpctrg.jobs.point import Point
 from hpctrg.models import MODELS
 from hpctrg.observables.corrected import corrected_keys
@@ -103,6 +104,15 @@ def record(
         "versions": _versions(where),
         "finished": datetime.now(timezone.utc).isoformat(timespec="seconds"),
     }
+    if point.job.method.tolerance:
+        found["gu_wen_x"] = [None] * len(history.gu_wen_x)
+        for key in Effort.__annotations__:
+            found[f"step_{key}"] = [dict(step)[key] for step in history.effort]
+    if history.unweighted and history.unweighted[0] <= CORRECTED_STEPS:
+        warnings.append(
+            f"The Bethe messages have no fixed point at {len(history.unweighted)} steps, first at "
+            f"step {history.unweighted[0]}, so those were truncated without an environment."
+        )
     if type(point.job.model) not in MODELS.values():
         found["model_class"] = type(point.job.model).__qualname__
     found["warnings"] = doubts(found) + warnings
@@ -140,6 +150,8 @@ def _put_tree(group: h5py.Group, tree: Mapping[str, Any]) -> None:
             _put_tree(group.create_group(name), value)
         elif isinstance(value, list) and value and isinstance(value[0], str):
             group[name] = np.array(value, h5py.string_dtype())
+        elif isinstance(value, list) and None in value:
+            group[name] = np.array(value, float)
         else:
             group[name] = math.nan if value is None else value
 

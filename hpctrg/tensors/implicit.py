@@ -17,6 +17,7 @@ def split_chain(
     seed: Sequence[int],
     sketch: Sketch | None = None,
     norm2: float | None = None,
+    hermitian: bool = False,
 ) -> Split:
     """For "ab,bc->c|a", the SVD of the product with rows c and columns a.
 
@@ -35,7 +36,9 @@ def split_chain(
         columns=tuple(legs[c] for c in columns),
         is_complex=any(factor.dtype.kind == "c" for factor in factors),
         apply=lambda x: contract(forward, x, *factors, hints=Hints(ranks_split="#", tile="#")),
-        apply_transposed=lambda y: contract(
+        apply_transposed=None
+        if hermitian
+        else lambda y: contract(
             backward, y, *reversed(factors), hints=Hints(ranks_split="#", tile="#")
         ),
         norm2=norm2,

@@ -15,6 +15,8 @@ log = logging.getLogger(__name__)
 LARGEST_LEADING_MULTIPLET = 32
 #: Another flow's cut is repeated while each value kept is at least this share of each one dropped.
 _CROSSING = 0.7
+#: A tolerance leaves at least this many states.
+FEWEST = 4
 VANISHED = "a tensor has vanished: the network is zero, or method.bond_dim is too small for it"
 
 
@@ -65,6 +67,8 @@ def truncate(
                 "the leading multiplet has %d states or more and is cut to %d; the result depends "
                 "on the seed. Raise method.bond_dim.", ends[0], keep,
             )  # fmt: skip
+    if name and machine.cuts.allowance and machine.arrays.has_values:
+        count = _enough(ranked[:count], machine)
     sector = np.repeat(list(spectra), [len(v) for v in spectra.values()])
     chosen = np.zeros(len(values), bool)
     chosen[ranking[:count]] = True
@@ -78,6 +82,14 @@ def truncate(
     kept = float(np.sum(values[chosen] ** 2))
     dropped = float(np.sum(values[~chosen] ** 2)) if total is None else max(0.0, total - kept)
     return Kept(positions, dropped / (kept + dropped) if kept else 0.0)
+
+
+def _enough(ranked: np.ndarray, machine: Machine) -> int:
+    """The fewest whole multiplets that leave out no more than the step's allowance."""
+    rest = np.append(np.cumsum(ranked[::-1] ** 2)[::-1], 0)
+    ends = multiplet_ends(ranked, machine)
+    fits = (rest[ends] <= machine.cuts.allowance**2 * rest[0]) & (ends >= min(FEWEST, len(ranked)))
+    return int(ends[fits][0])
 
 
 def _repeated(counts: list[list[int]], sector: np.ndarray, ranking: np.ndarray) -> np.ndarray:

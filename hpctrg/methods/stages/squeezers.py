@@ -18,7 +18,7 @@ import numpy as np
 
 from hpctrg.methods.stages.triad_form import Triad
 from hpctrg.tensors import Diagonal, Hints, Tensor, contract, gram
-from hpctrg.tensors.bonds import Lines, best_bonds
+from hpctrg.tensors.bonds import Bond, Lines, best_bonds
 from hpctrg.tensors.decompositions import roots
 
 
@@ -30,6 +30,17 @@ class Squeezers(NamedTuple):
     signs: list[Diagonal]
     spectra: list[Diagonal]
     discarded: float
+
+    @classmethod
+    def of(cls, bonds: Sequence[Bond]) -> "Squeezers":
+        pairs = [bond.divided(0.5) for bond in bonds]
+        return cls(
+            [m for m, _ in pairs],
+            [n for _, n in pairs],
+            [bond.s.map(lambda s: np.where(s < 0, -1.0, 1.0)) for bond in bonds],
+            [bond.s for bond in bonds],
+            max(bond.discarded for bond in bonds),
+        )
 
 
 def find_squeezers(
@@ -43,15 +54,7 @@ def find_squeezers(
         Lines(f, backward[n] if backward else None, (signs[n], signs[n]) if signs else ())
         for n, f in enumerate(forward)
     ]
-    bonds = best_bonds(lines, keep)
-    pairs = [bond.divided(0.5) for bond in bonds]
-    return Squeezers(
-        [m for m, _ in pairs],
-        [n for _, n in pairs],
-        [bond.s.map(lambda s: np.where(s < 0, -1.0, 1.0)) for bond in bonds],
-        [bond.s for bond in bonds],
-        max(bond.discarded for bond in bonds),
-    )
+    return Squeezers.of(best_bonds(lines, keep))
 
 
 def pair_roots(outer: Sequence[Tensor], inner: Sequence[Tensor]) -> list[Tensor]:

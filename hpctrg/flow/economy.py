@@ -1,0 +1,46 @@
+"""`method.tolerance`: step n weighs 2^-n in ln Z / V, so late steps may be cheap and rough."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+from hpctrg.correction.losses import CORRECTED_STEPS
+from hpctrg.flow.recipe import Recipe
+from hpctrg.methods.layouts import Layout
+from hpctrg.methods.sites import Site
+from hpctrg.platform.machine import PRECISIONS
+from hpctrg.tensors import Tensor
+
+#: Dropping a share x of the norm in every truncation of all steps from n on, with x doubling at
+#: each, moves ln Z / V by less than this times x 2^-n. benchmarks/tolerance.py measures it.
+SENSITIVITY = 1.0
+#: Single precision in all steps from n on moves ln Z / V by less than this times 2^-n.
+SINGLE_NOISE = 3e-4
+
+
+class Economy(NamedTuple):
+    #: The share of its norm that each truncation may drop beyond what the bond dimension does.
+    allowance: float = 0.0
+    single: bool = False
+
+
+def economy_of(recipe: Recipe, step: int) -> Economy:
+    """For a step that is counted from 1. Those that the loop correction reads stay as they are."""
+    if recipe.tolerance is None or (recipe.corrects and step <= CORRECTED_STEPS):
+        return Economy()
+    allowed = recipe.tolerance * 2.0**step
+    return Economy(min(1.0, allowed / SENSITIVITY), recipe.may_round and allowed > SINGLE_NOISE)
+
+
+def in_single_precision(layout: Layout, sites: dict[str, Site]) -> tuple[Layout, dict[str, Site]]:
+    """What counts as zero stays as it was: so late, round-off is within the tolerance."""
+    precision = replace(PRECISIONS["mixed"], round_off=layout.machine.precision.round_off)
+
+    def moved(site: Site) -> Site:
+        parts = site.parts()
+        for name, t in parts.items():
+            if isinstance(t, Tensor):
+                parts[name] = replace(t, machine=replace(t.machine, precision=precision))
+        return site.from_parts(parts)
+
+    rough = type(layout)(replace(layout.machine, precision=precision))
+    return rough, {name: moved(site) for name, site in sites.items()}
