@@ -78,7 +78,9 @@ def difference(before: Terms, after: Terms, log_norm: float, discarded: float, s
         return f"{before if isinstance(before, str) else after} at step {step}"
     exposed = discarded * (abs(before[1]) + abs(before[2]))
     lost = np.subtract(before, after) - [log_norm, 0, 0]
-    return [float(term) * 0.5**step for term in (*lost, exposed)]
+    return [
+        float(term) * 0.5**step for term in (*lost, exposed, abs(before[2]) * (discarded > 1e-12))
+    ]
 
 
 def total(lost: Sequence[Terms], bond_strengths: Sequence[float]) -> Corrected | str:
@@ -86,7 +88,7 @@ def total(lost: Sequence[Terms], bond_strengths: Sequence[float]) -> Corrected |
     if why_not := next((terms for terms in lost if isinstance(terms, str)), None):
         return why_not
     terms = np.array(lost)
-    bethe, plaquettes, longer, exposed = abs(terms).sum(axis=0)
+    bethe, plaquettes, longer, exposed = abs(terms).sum(axis=0)[:4]
     later_steps = abs(terms[-1, :3].sum())
     # A larger D shrinks the differences but hardly the rest, so the exposed loops must count.
     in_4d = len(bond_strengths) == 4 and max(bond_strengths) < 2 * min(bond_strengths)

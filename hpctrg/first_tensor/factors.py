@@ -52,6 +52,8 @@ class FactoredSite(NamedTuple):
     backward: SiteFactor | None
     weights: Diagonal
     log_scale: float
+    #: States of odd charge are fermionic, and T stands for sum T[i, j] |i1>..|id><j1|..<jd|.
+    fermionic: bool = False
 
     @property
     def other(self) -> SiteFactor:
@@ -59,8 +61,9 @@ class FactoredSite(NamedTuple):
 
     def digest(self) -> bytes:
         found = hashlib.sha256(repr(float(self.log_scale)).encode() + self.weights.values.tobytes())
+        found.update(b"fermionic" * self.fermionic)
         for half in (self.forward, self.other):
-            found.update(repr((half.legs, half.charge)).encode())
+            found.update(repr((half.legs, half.charge)).replace(", graded=False", "").encode())
             for array in half.arrays():
                 found.update(array.tobytes())
         return found.digest()

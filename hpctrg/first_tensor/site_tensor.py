@@ -32,6 +32,8 @@ class SiteTensor:
     Without `backward`, `forward` is T itself. Leg i_nu joins j_nu of the next site.
     `charges` gives each state of a leg its Z_N charge, with N = `modulus`: one list for all axes,
     or one per axis. T must vanish unless the charges of i1..id and of j1..jd have the same sum.
+    `parities`, given likewise, is 1 for each fermionic state and 0 for the others. T is then even,
+    and stands for sum T[i.., j..] |i1>..|id><j1|..<jd|.
     """
 
     forward: Any
@@ -39,10 +41,13 @@ class SiteTensor:
     charges: Sequence[int] | Sequence[Sequence[int]] | None = None
     modulus: int = 1
     log_scale: float = 0.0
+    parities: Sequence[int] | Sequence[Sequence[int]] | None = None
 
     def digest(self) -> bytes:
         charges = [q.tolist() for q in self.leg_charges("the site tensor")]
         digest = hashlib.sha256(repr((charges, int(self.modulus), float(self.log_scale))).encode())
+        if self.parities is not None:
+            digest.update(repr([p.tolist() for p in self._labels("the site tensor")[0]]).encode())
         for array in self._arrays("the site tensor"):
             digest.update(repr(array.shape).encode() + array.tobytes())
         return digest.digest()
@@ -73,20 +78,27 @@ class SiteTensor:
             return [np.zeros(n, int) for n in dims]
         if self.modulus < 2:
             raise JobError(f"the charges of {what} need a modulus of 2 or more")
-        given: Any = self.charges
-        per_axis = list(given) if len(given) and np.ndim(given[0]) else [given] * len(dims)
-        if [len(q) for q in per_axis] != list(dims):
-            raise JobError(f"the charges of {what} must have one entry per state of legs {dims}")
-        if any(np.any(np.asarray(q) % 1) for q in per_axis):
-            raise JobError(f"the charges of {what} must be whole numbers")
-        return [np.asarray(q).astype(int) % self.modulus for q in per_axis]
+        return [q % self.modulus for q in _per_axis(self.charges, dims, f"the charges of {what}")]
+
+    def _labels(self, what: str) -> tuple[list[np.ndarray], int]:
+        """Charges and their modulus, such that the fermionic states are those of odd charge."""
+        charges, n = self.leg_charges(what), self.modulus
+        if self.parities is None:
+            return charges, n
+        parities = _per_axis(self.parities, self.leg_dims(what), f"the parities of {what}")
+        if not all(set(p) <= {0, 1} for p in parities):
+            raise JobError(f"the parities of {what} must be 0 or 1")
+        off = [(q - p) % 2 for q, p in zip(charges, parities, strict=True)]
+        if n % 2:
+            return [q + n * own for q, own in zip(charges, off, strict=True)], 2 * n
+        return (parities, 2) if any(own.any() for own in off) else (charges, n)
 
     def check(self, what: str, pure: "SiteTensor | None" = None) -> "_Checked":
         """Refuse a tensor that cannot be used. An impurity takes the charges of the `pure` site."""
         dims = self.leg_dims(what)
         if pure is not None and dims != pure.leg_dims("the site tensor"):
             raise JobError(f"the legs of {what}, {dims}, differ from those of the site tensor")
-        charges, arrays = (pure or self).leg_charges(what), self._arrays(what)
+        (charges, modulus), arrays = (pure or self)._labels(what), self._arrays(what)
         given = [a.reshape(math.prod(dims), -1) for a in arrays]
         reference = (
             given if pure is None else [a.reshape(len(given[0]), -1) for a in pure._arrays(what)]
@@ -98,7 +110,7 @@ class SiteTensor:
             scales = [float(abs(a).max()) or 1.0 for a in matrices]
             matrices = [a / scale for a, scale in zip(matrices, scales, strict=True)]
             log_scale += sum(map(math.log, scales))
-        totals = reduce(np.add.outer, charges).reshape(-1) % (pure or self).modulus
+        totals = reduce(np.add.outer, charges).reshape(-1) % modulus
         bases, cores = by_charge(matrices, totals)
         norms = {key: float(np.linalg.norm(core)) for key, core in cores.items()}
         largest = max(norms.values())
@@ -107,6 +119,8 @@ class SiteTensor:
         # Of an impurity only the neutral part has a mean, and the rest is dropped.
         for (p, q), norm in norms.items() if pure is None else ():
             if p != q and norm > 1e-12 * largest:
+                if self.parities is not None and (p - q) % 2:
+                    raise JobError(f"{what} is not even under its declared parities")
                 raise JobError(
                     f"{what} breaks its declared charges: it joins total charge {p} on the forward "
                     f"legs to {q} on the backward legs, with {norm / largest:.1g} of its norm"
@@ -116,7 +130,7 @@ class SiteTensor:
 
     def pair(self, what: str = "the site tensor", pure: "SiteTensor | None" = None) -> FactoredSite:
         charges, totals, bases, blocks, log_scale = self.check(what, pure)
-        dims, modulus = self.leg_dims(what), (pure or self).modulus
+        dims, modulus = self.leg_dims(what), (pure or self)._labels(what)[1]
         sectors, mirrored = decompose(bases, blocks)
         width = sum(len(signs) for _, signs, _ in sectors.values())
         halves = np.zeros((2, len(totals), width), np.result_type(*blocks.values()))
@@ -130,7 +144,17 @@ class SiteTensor:
             for half, these in zip(halves, (legs, duals(legs)), strict=True)
         )
         signs = Diagonal(forward.legs[-1], np.concatenate([s for _, s, _ in sectors.values()]))
-        return FactoredSite(forward, None if mirrored else backward, signs, log_scale)
+        fermionic = (pure or self).parities is not None
+        return FactoredSite(forward, None if mirrored else backward, signs, log_scale, fermionic)
+
+
+def _per_axis(given: Any, dims: tuple[int, ...], what: str) -> list[np.ndarray]:
+    per_axis = list(given) if len(given) and np.ndim(given[0]) else [given] * len(dims)
+    if [len(q) for q in per_axis] != list(dims):
+        raise JobError(f"{what} must have one entry per state of legs {dims}")
+    if any(np.any(np.asarray(q) % 1) for q in per_axis):
+        raise JobError(f"{what} must be whole numbers")
+    return [np.asarray(q).astype(int) for q in per_axis]
 
 
 def _numbers(given: Any, what: str) -> np.ndarray:

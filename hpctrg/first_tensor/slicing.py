@@ -1,5 +1,6 @@
 """The slices of the first halves on each rank."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -7,6 +8,8 @@ import numpy as np
 from hpctrg.first_tensor.factors import FactoredSite, SiteFactor
 from hpctrg.platform.machine import Machine
 from hpctrg.tensors import Diagonal, Leg, Tensor
+from hpctrg.tensors.legs import U1, duals
+from hpctrg.tensors.parity import BRA, KET
 
 #: More blocks in a half than this cost more in overhead than they save in flops.
 MOST_BLOCKS = 1300
@@ -19,28 +22,47 @@ class FirstSite(NamedTuple):
     log_scale: float
 
 
-def block_modulus(site: FactoredSite, dim: int) -> int:
-    """The order of the largest subgroup of the symmetry whose blocks pay."""
-    modulus = site.forward.legs[0].modulus
-    return max(
-        n for n in range(1, min(modulus, 36) + 1) if not modulus % n and n**dim <= MOST_BLOCKS
+def block_modulus(site: FactoredSite, blocks: bool) -> int:
+    """The order of the largest subgroup of the symmetry whose blocks pay. Parity always stays."""
+    modulus, dim, least = (
+        site.forward.legs[0].modulus,
+        len(site.forward.legs) - 1,
+        1 + site.fermionic,
     )
+    if not blocks or modulus == U1:
+        return modulus if blocks else least
+    orders = range(least, min(modulus, 36) + 1, least)
+    return max(n for n in orders if not modulus % n and n**dim <= MOST_BLOCKS)
 
 
 def build(site: FactoredSite, machine: Machine, modulus: int, mirror: bool) -> FirstSite:
     """Each rank makes only its slice, along the last axis, with charges taken modulo `modulus`."""
     halves = [site.forward] if mirror and site.backward is None else [site.forward, site.other]
-    inner, order = _regrouped(site.forward.legs[-1], modulus)
-    weights = Diagonal(inner, site.weights.values[order])
-    return FirstSite([_slices(half, machine, modulus) for half in halves], weights, site.log_scale)
+    flows = [leg.flow for leg in site.forward.legs]
+    if site.fermionic:
+        flows = [*[KET] * (len(flows) - 1), BRA]
+    regrouped = [
+        _regrouped(leg, flow, modulus, site.fermionic)
+        for leg, flow in zip(site.forward.legs, flows, strict=True)
+    ]
+    legs, orders = zip(*regrouped, strict=True)
+    tensors = [
+        _slices(half, machine, own, orders)
+        for half, own in zip(halves, (legs, duals(legs)), strict=False)
+    ]
+    # The inner line of the backward half belongs in front of its other legs.
+    tensors[1:] = [t.scaled(-1, Diagonal.twist(legs[-1])) for t in tensors[1:]]
+    return FirstSite(tensors, Diagonal(legs[-1], site.weights.values[orders[-1]]), site.log_scale)
 
 
-def _regrouped(leg: Leg, modulus: int) -> tuple[Leg, np.ndarray]:
-    return Leg.sorting(leg.charges, leg.flow, modulus)
+def _regrouped(leg: Leg, flow: int, modulus: int, graded: bool) -> tuple[Leg, np.ndarray]:
+    new, order = Leg.sorting(leg.charges * leg.flow * flow, flow, modulus)
+    return new._replace(graded=graded), order
 
 
-def _slices(half: SiteFactor, machine: Machine, modulus: int) -> Tensor:
-    legs, orders = zip(*(_regrouped(leg, modulus) for leg in half.legs), strict=True)
+def _slices(
+    half: SiteFactor, machine: Machine, legs: Sequence[Leg], orders: Sequence[np.ndarray]
+) -> Tensor:
     axis = len(legs) - 2
     others = [n for n in range(len(legs)) if n != axis]
 

@@ -9,6 +9,7 @@ from hpctrg.correction import losses
 from hpctrg.errors import NumericalError
 from hpctrg.first_tensor import slicing
 from hpctrg.first_tensor.compression import Compressed
+from hpctrg.flow import fermions
 from hpctrg.flow.economy import economy_of, in_single_precision
 from hpctrg.flow.history import Effort, History, Outcome
 from hpctrg.flow.recipe import Recipe
@@ -38,12 +39,12 @@ class Flow:
     def start(cls, recipe: Recipe, layout: Layout, prepared: Compressed | None = None) -> "Flow":
         with layout.machine.stage("first tensor"):
             pure, impurities, discarded, surviving, uncut, cuts = prepared or recipe.prepare(layout)
-        history = History(closed=recipe.schedule.closed_before(0), surviving=surviving)
+        history = History(closed=recipe.closed_at_first, surviving=surviving)
         history.cuts.append(cuts or {})
         layout.machine.cuts.begin({})
         flow, step = cls(recipe, layout, {}, history), recipe.step(layout, 0)
         history.axis = flow.open_axes[0]
-        modulus = slicing.block_modulus(pure, recipe.model.dim) if recipe.blocks else 1
+        modulus = slicing.block_modulus(pure, recipe.blocks)
         sites: dict[str, Site] = {}
         log_norms: dict[str, float] = {}
         for name, pair in {PURE: pure, **impurities}.items():
@@ -123,6 +124,8 @@ class Flow:
 
     def _close(self, axis: int, step: StepSettings) -> None:
         """Trace the two legs of an axis that has its length."""
+        if axis == self.recipe.model.dim - 1:
+            self.sites = self._at_the_boundary()
         position, norms = self.open_axes.index(axis), self.history.log_norms
         self.history.closed.append(axis)
         self.history.axis = self.open_axes[0]
@@ -131,6 +134,9 @@ class Flow:
             sites[name] = sites[name].closed(position, step)
         with self.machine.stage("measurement"):
             self._adopt(sites, norms)
+
+    def _at_the_boundary(self) -> dict[str, Site]:
+        return fermions.all_at_the_boundary(self.sites, self.history, self.recipe, self.open_axes)
 
     def _cells(self, axis: int) -> tuple[Cells[Site], dict[str, float]]:
         """The upper and lower site of each cell, and the summed log norms of its impurities."""
@@ -164,6 +170,7 @@ class Flow:
         with self.machine.stage("measurement"):
             for _ in range(self.open_axes.index(axis)):
                 self.sites = {name: site.rotated(step) for name, site in self.sites.items()}
+            history.axis = axis
         correcting = self.recipe.corrects and self.surroundings.is_following
         before = self._estimate(as_cell=True) if correcting else None
         weighs = self.recipe.weighs and len(self.open_axes) > 2
@@ -171,6 +178,8 @@ class Flow:
         with self.machine.stage("measurement"):
             self.sites = {name: self.method.ready(site) for name, site in self.sites.items()}
         cells, norms = self._cells(axis)
+        if self.recipe.model.staggered_phases:
+            cells = fermions.with_eta(cells, history, self.open_axes)
         norms[PURE], self.sites = history.log_norms[PURE], {}
         merged = self.method.step(cells, step)
         if weighs:
@@ -180,7 +189,9 @@ class Flow:
         history.axis = (axis + 1) % schedule.dim
         with self.machine.stage("measurement"):
             self._adopt(merged, norms)
-            transfer = self.sites[PURE].transfer()
+            pure = fermions.at_the_boundary(self.sites[PURE], self.recipe, self.open_axes)
+            transfer = pure.transfer()
+            del pure
         if before is not None:
             log_norm = (history.log_norms[PURE] - norms[PURE]) * 2**self.steps_done
             self._note_loss(before, log_norm, sum(step.discarded.values()))
@@ -219,9 +230,9 @@ class Flow:
         traces: dict[str, Any] = {}
         if names or not self.steps_done:
             with self.machine.stage("measurement"):
-                present = [name for name in (PURE, *names) if name in self.sites]
-                traces = {name: np.trace(self.sites[name].transfer()) for name in present}
-            self.book_overhead("closing")
+                sites = self._at_the_boundary()
+                traces = {n: np.trace(sites[n].transfer()) for n in (PURE, *names) if n in sites}
+            self.book_overhead("last trace")
         log_z = self.history.log_z[-1] if self.steps_done else self._log_z(traces[PURE])
         if math.isfinite(log_z):
             size = (log_z - self.history.log_norms[PURE]) * 2.0**self.steps_done

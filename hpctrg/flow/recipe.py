@@ -19,6 +19,9 @@ from hpctrg.platform.cuts import Cuts
 from hpctrg.platform.machine import Machine
 from hpctrg.tensors.krylov import Sketch
 
+#: The inner line of the built-in fermions is left whole.
+_FERMION_LINE = 16
+
 
 class Impurity(NamedTuple):
     """An operator on one site, or two on neighbours along an axis."""
@@ -30,6 +33,10 @@ class Impurity(NamedTuple):
     @property
     def name(self) -> str:
         return self.first if self.second is None else f"{self.first} {self.second} axis {self.axis}"
+
+
+#: The charge on the time leg per unit of space. It enters only when that axis is closed.
+TIME_CHARGE = Impurity("charge on the time leg")
 
 
 @dataclass(frozen=True)
@@ -51,6 +58,8 @@ class Recipe:
     corrects: bool = False
     #: Whether truncations are weighed by the Bethe messages.
     weighs: bool = False
+    #: For fermions: whether the last axis closes with a twist.
+    antiperiodic: bool = False
     tolerance: float | None = None
     #: Whether the tolerance may choose single precision, whose noise would spoil a derivative.
     may_round: bool = True
@@ -62,9 +71,13 @@ class Recipe:
 
     @property
     def operators(self) -> list[str]:
-        return sorted(
-            {name for found in self.impurities for name in found[:2] if isinstance(name, str)}
-        )
+        given = (found for found in self.impurities if found != TIME_CHARGE)
+        return sorted({name for found in given for name in found[:2] if isinstance(name, str)})
+
+    @property
+    def closed_at_first(self) -> list[int]:
+        """In the first tensor, which knows no signs; fermions close these in the first step."""
+        return [] if self.model.has_fermions else self.schedule.closed_before(0)
 
     def step(self, layout: Layout, number: int) -> StepSettings:
         return StepSettings(
@@ -77,7 +90,7 @@ class Recipe:
 
     def _first_tensors(self, step: StepSettings) -> Compressed:
         """The pure site and its impurities: built, closed along axes of length 1, compressed."""
-        model, site, closed = self.model, self.model.site(), self.schedule.closed_before(0)
+        model, site, closed = self.model, self.model.site(), self.closed_at_first
         given = site if isinstance(site, SiteTensor) else None
         pure = site.pair() if isinstance(site, SiteTensor) else site
         if (found := len(pure.forward.legs) - 1) != model.dim:
@@ -91,6 +104,7 @@ class Recipe:
         pure, surviving = close_axes(pure, closed)
         first = self.schedule.axes[0] if self.schedule else 0
         inner = method_for(self.method, model.dim - len(closed)).inner_line(step)
+        inner = max(inner, _FERMION_LINE * pure.fermionic)
         along = first - sum(axis < first for axis in closed)
         host = Machine.host()
         host.cuts.begin(self.cuts_of(0))

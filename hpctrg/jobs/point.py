@@ -83,6 +83,7 @@ class Point:
     def _marks(self, revisions: dict[str, int]) -> dict[str, Any]:
         raised = {kind: number for kind, number in revisions.items() if number > 1}
         found: dict[str, Any] = {"revisions": raised, "closes": self.job.schedule.closes}
+        found["periodic_time"] = self.job.lattice.time_boundary == "periodic"
         found["uncorrected"] = self.job.method.correction == "loops" and bool(
             self.job.why_uncorrected
         )
@@ -143,6 +144,7 @@ class Point:
         may_mirror = (
             Can.USE_MIRROR in method.can and job.compute.layout != "paper" and sketch is None
         )
+        fermionic = job.model.has_fermions
         recipe = Recipe(
             model=job.model,
             method=keys.name,
@@ -152,10 +154,11 @@ class Point:
             sketch=sketch,
             seed=keys.seed,
             blocks=job.compute.symmetry in ("auto", "blocks"),
-            mirror=may_mirror and job.compute.symmetry in ("auto", "mirror"),
+            mirror=may_mirror and not fermionic and job.compute.symmetry in ("auto", "mirror"),
             schedule=self.agreed or job.schedule,
             corrects=keys.correction == "loops" and job.why_uncorrected is None,
             weighs=keys.environment == "bethe",
+            antiperiodic=fermionic and job.lattice.time_boundary != "periodic",
             tolerance=keys.tolerance,
             may_round=not job.observables,
         )

@@ -103,6 +103,7 @@ class LatticeKeys(Section):
     size: Annotated[int | list[int], BeforeValidator(_lengths)] | None = None
     steps: Annotated[Whole, Field(ge=0, le=MOST_STEPS)] | None = None
     order: Annotated[str | list[int], BeforeValidator(_order)] | None = None
+    time_boundary: Annotated[str, one_of("antiperiodic", "periodic")] | None = None
 
     @model_validator(mode="after")
     def _resolve(self) -> "LatticeKeys":
@@ -294,8 +295,26 @@ class Job(Section):
             raise KeyProblem("compute.layout", f"paper is for triad and atrg, not for {name}")
         if self.method.environment == "bethe" and dim == 2:
             raise KeyProblem("method.environment", f"bethe is for 3D and 4D: {_BETHE_IN_2D}")
+        self._check_fermions()
         self._check_observables()
         return self
+
+    def _check_fermions(self) -> None:
+        if not self.model.has_fermions:
+            if self.lattice.time_boundary:
+                raise KeyProblem("lattice.time_boundary", "is for fermions; bosons are periodic")
+            return
+        self.method.require(Can.CARRY_FERMIONS, "method.name", "fermions")
+        for key in ("correction", "environment"):
+            if getattr(self.method, key) not in (None, "none"):
+                raise KeyProblem(f"method.{key}", "has no form for fermions")
+        key = "lattice.steps" if self.lattice.size is None else "lattice.size"
+        if self.model.staggered_phases and not all(self.doublings):
+            raise KeyProblem(
+                key, "must give every axis two sites or more, for the staggered phases"
+            )
+        if self.model.time_charge and sum(self.doublings[:-1]) > 56:
+            raise KeyProblem(key, "gives over 2^56 sites in space, too many to count their charge")
 
     def _check_observables(self) -> None:
         name = self.method.name

@@ -47,6 +47,7 @@ METHOD = Method(
     keys=("r_bond", "eta", "q"),
     can=Can.DOUBLE_ANY_AXIS
     | Can.CARRY_IMPURITIES
+    | Can.CARRY_FERMIONS
     | Can.USE_MIRROR
     | Can.USE_PAPER_LAYOUT
     | Can.SLICE_SITES

@@ -29,7 +29,9 @@ _MERGE = {
 
 def merge(cells: Cells[WholeSite], step: StepSettings) -> dict[str, WholeSite]:
     dim = cells[PURE][0].t.ndim // 2
-    squeezers = cell_squeezers(partial(leg_gram, cells[PURE][0].t), dim, step)
+    above, below = (partial(leg_gram, site.t) for site in cells[PURE])
+    squeezers = cell_squeezers(above, below, dim, step)
+    del above, below
     formula, tile = _MERGE[dim]
     sites = {}
     with step.layout.machine.stage("contraction"):
@@ -51,5 +53,5 @@ METHOD = Method(
     dims=(2, 3, 4),
     form=WholeSite,
     merge=merge,
-    can=Can.DOUBLE_ANY_AXIS | Can.CARRY_IMPURITIES,
+    can=Can.DOUBLE_ANY_AXIS | Can.CARRY_IMPURITIES | Can.CARRY_FERMIONS,
 )

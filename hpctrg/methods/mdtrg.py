@@ -44,7 +44,8 @@ def new_site(formula: str, factors: list[Tensor], step: StepSettings) -> dict[st
 def merge(cells: Cells[CanonicalSite], step: StepSettings) -> dict[str, CanonicalSite]:
     site = cells.pop(PURE)[0]
     dim, u, v = len(site.signs), site.u, site.backward
-    m, n, *_ = cell_squeezers(halves_gram(site), dim, step)
+    site_gram = halves_gram(site)
+    m, n, *_ = cell_squeezers(site_gram, site_gram, dim, step)
     return new_site(_CELL[dim], [*n, v, v.scaled(-1, site.s), u.scaled(-1, site.s), u, *m], step)
 
 

@@ -24,6 +24,8 @@ class Can(Flag):
     NOTHING = 0
     #: Carry impure sites beside the pure one.
     CARRY_IMPURITIES = auto()
+    #: Take graded legs, and a cell of two different sites.
+    CARRY_FERMIONS = auto()
     #: Compute one half of a Hermitian site for both.
     USE_MIRROR = auto()
     #: Run with `compute.layout: paper`.

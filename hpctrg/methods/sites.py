@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
@@ -10,7 +11,7 @@ from hpctrg.methods.settings import StepSettings
 from hpctrg.methods.stages.canonical_form import canonical_form
 from hpctrg.methods.stages.closing import close_axis
 from hpctrg.methods.stages.squeezers import leg_gram
-from hpctrg.tensors import Diagonal, Hints, Tensor, contract, gram
+from hpctrg.tensors import Diagonal, Hints, Leg, Tensor, contract, gram
 from hpctrg.tensors.decompositions import split_all
 
 Part = Tensor | Diagonal
@@ -32,6 +33,10 @@ class Site(ABC):
 
     def canonical(self, step: StepSettings) -> "CanonicalSite":
         raise NotImplementedError(f"{type(self).__name__} is not held as halves")
+
+    def scaled(self, axis: int, weights: Callable[[Leg], Diagonal]) -> "Site":
+        """With weights on the forward leg of one axis."""
+        raise NotImplementedError(f"{type(self).__name__} takes no weights on its legs")
 
     @abstractmethod
     def normalized(self) -> tuple["Site", float]:
@@ -96,6 +101,9 @@ class CanonicalSite(Site):
     def canonical(self, step: StepSettings) -> "CanonicalSite":
         return self
 
+    def scaled(self, axis: int, weights: Callable[[Leg], Diagonal]) -> "CanonicalSite":
+        return replace(self, u=self.u.scaled(axis, weights(self.u.legs[axis])), v=self.backward)
+
     def sliced_last(self) -> "CanonicalSite":
         return replace(self, u=self.u.sliced(-2), v=self.v and self.v.sliced(-2))
 
@@ -149,7 +157,7 @@ class CanonicalSite(Site):
         t = contract(
             f"{closed}ia,{closed}ja->ij", u, self.v or u.conj(), weights=weights, hints=hints
         )
-        return self.signs[-1].values[:, None] * t.to_array()
+        return self.signs[-1].values[:, None] * _traceable(t)
 
 
 @dataclass(frozen=True)
@@ -170,13 +178,16 @@ class WholeSite(Site):
         )
         return cls(site.s, t)
 
+    def scaled(self, axis: int, weights: Callable[[Leg], Diagonal]) -> "WholeSite":
+        return WholeSite(self.s, self.t.scaled(axis, weights(self.t.legs[axis])))
+
     def closed(self, axis: int, step: StepSettings) -> "WholeSite":
         dim, leg = self.t.ndim // 2, self.t.legs[axis]
         legs = "iuvw"[:dim] + "jxyz"[:dim]
         pair = legs[axis] + legs[dim + axis]
         rest = "".join(c for c in legs if c not in pair)
         with step.layout.machine.stage("closing"):
-            delta = Tensor.from_array(self.t.machine, np.eye(leg.dim), (leg.dual, leg))
+            delta = Tensor.identity(self.t.machine, leg)
             t = contract(f"{legs},{pair}->{rest}", self.t, delta, hints=Hints(tile=rest[:2]))
         return WholeSite(self.s, t)
 
@@ -193,13 +204,10 @@ class WholeSite(Site):
         t, closed = self.t, self.t.ndim // 2 - 1
         i, j = "uvw"[:closed], "xyz"[:closed]
         if not closed:
-            return t.to_array()
-        deltas = [
-            Tensor.from_array(t.machine, np.eye(leg.dim), (leg.dual, leg))
-            for leg in t.legs[:closed]
-        ]
+            return _traceable(t)
+        deltas = [Tensor.identity(t.machine, leg) for leg in t.legs[:closed]]
         pairs = ",".join(map("".join, zip(i, j, strict=True)))
-        return contract(f"{i}i{j}j,{pairs}->ij", t, *deltas, hints=Hints(tile="ji")).to_array()
+        return _traceable(contract(f"{i}i{j}j,{pairs}->ij", t, *deltas, hints=Hints(tile="ji")))
 
 
 @dataclass(frozen=True)
@@ -254,6 +262,11 @@ class ChainSite(Site):
 
 
 SITES: dict[str, type[Site]] = {"halves": CanonicalSite, "whole": WholeSite, "chain": ChainSite}
+
+
+def _traceable(t: Tensor) -> np.ndarray:
+    """A matrix whose plain trace closes the axis periodically."""
+    return np.asarray(Tensor.trace_signs(t.legs[0])[:, None] * t.to_array())
 
 
 def frobenius_norm(t: Tensor) -> float:

@@ -71,7 +71,8 @@ def _joined(outer: list[Tensor], inner: list[Tensor], m: list[Tensor]) -> Tensor
 def merge(cells: Cells[CanonicalSite], step: StepSettings) -> dict[str, CanonicalSite]:
     site = cells.pop(PURE)[0]
     dim, u, v = len(site.signs), site.u, site.backward
-    m, n, *_ = cell_squeezers(halves_gram(site), dim, step)
+    site_gram = halves_gram(site)
+    m, n, *_ = cell_squeezers(site_gram, site_gram, dim, step)
     with step.layout.machine.stage("triad"):
         a, b = u.scaled(-1, site.s), v.scaled(-1, site.s)
         weighted_a, weighted_b = _weighted(a, 0, b), _weighted(b, 0, a)

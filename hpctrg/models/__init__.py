@@ -7,6 +7,8 @@ from hpctrg.models.ising import Ising
 from hpctrg.models.model import Model
 from hpctrg.models.phi4 import Phi4
 from hpctrg.models.potts import Potts
+from hpctrg.models.staggered import Staggered
+from hpctrg.models.wilson import Wilson
 
 MODELS: dict[str, type[Model]] = {
     "ising": Ising,
@@ -14,5 +16,7 @@ MODELS: dict[str, type[Model]] = {
     "phi4": Phi4,
     "complex_phi4": ComplexPhi4,
     "gauge_higgs": GaugeHiggs,
+    "wilson": Wilson,
+    "staggered": Staggered,
     "custom": Custom,
 }

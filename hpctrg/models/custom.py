@@ -1,6 +1,7 @@
 """A site tensor from a file. The layout of the files is in docs/models.md."""
 
 import hashlib
+from dataclasses import replace
 from typing import Annotated, Any
 
 from pydantic import Field, model_validator
@@ -19,6 +20,7 @@ class Custom(Model):
     backward: Text | None = None
     charges: list[Whole] | list[list[Whole]] | None = None
     modulus: Annotated[Whole, Field(ge=2, le=4096)] | None = None
+    parities: list[Whole] | list[list[Whole]] | None = None
     #: The file of each observable's impurity tensor.
     impurity_paths: dict[Name, Text] = Field(default={}, alias="impurities")
 
@@ -42,7 +44,14 @@ class Custom(Model):
         charges = site.charges if self.charges is None else self.charges
         if charges is None and self.modulus:
             raise JobError("model.modulus is given without charges")
-        return SiteTensor(site.forward, site.backward, charges, self.modulus or site.modulus)
+        parities = site.parities if self.parities is None else self.parities
+        return replace(
+            site, charges=charges, modulus=self.modulus or site.modulus, parities=parities
+        )
+
+    @property
+    def has_fermions(self) -> bool:
+        return self.site().parities is not None
 
     def impurities(self) -> dict[str, SiteTensor]:
         inside = read_site(file_state(self.path), self.backward and file_state(self.backward))[1]

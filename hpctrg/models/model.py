@@ -50,6 +50,10 @@ class Model(Section):
 
     #: Why the loop correction does not hold for this model, if it does not.
     uncorrectable: ClassVar[str | None] = None
+    #: The observable that is the U(1) charge on the time leg, per unit of space.
+    time_charge: ClassVar[str | None] = None
+    #: Whether every plaquette carries a factor -1.
+    staggered_phases: ClassVar[bool] = False
 
     name: Name = "user"
     dim: Dimension
@@ -91,6 +95,13 @@ class Model(Section):
         return {}
 
     # What the engine asks of every model.
+
+    @property
+    def has_fermions(self) -> bool:
+        if type(self).__module__.startswith("hpctrg."):
+            return False
+        site = self.site()
+        return isinstance(site, SiteTensor) and site.parities is not None
 
     def parameter(self, key: str) -> float:
         return float(getattr(self, key))

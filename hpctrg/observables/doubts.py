@@ -11,7 +11,15 @@ HEAVY = 0.12
 
 
 def doubts(result: Record) -> list[str]:
-    checks = (_truncation, _open_short_axis, _unlike_axes, _cancellation, _derivatives)
+    checks = (
+        _truncation,
+        _open_short_axis,
+        _unlike_axes,
+        _cancellation,
+        _fermions,
+        _unweighted,
+        _derivatives,
+    )
     return [sentence for check in checks for sentence in check(result)]
 
 
@@ -67,6 +75,23 @@ def _cancellation(result: Record) -> Iterator[str]:
     least = 1e-4 if result["job"]["compute"]["precision"] == "mixed" else 1e-8
     if (share := result.get("surviving_share", 1.0)) < least:
         yield f"A sum cancelled all but {share:.0e} of its terms, so Z lost most digits."
+
+
+def _fermions(result: Record) -> Iterator[str]:
+    is_cut = max(result["discarded_weight"], default=0) > 1e-6
+    if result.get("fermions") and result["job"]["model"]["dim"] > 2 and is_cut:
+        yield (
+            "Fermions in 3D and 4D are off by 1e-3 to 1e-2 in log_z at small D, by more for light "
+            "masses or a Fermi sea, and not by less at each larger D; compare several."
+        )
+
+
+def _unweighted(result: Record) -> Iterator[str]:
+    if (first := min(result.get("unweighted_steps", [99]))) <= 16:
+        yield (
+            f"The Bethe messages have no fixed point at step {first}, so it was truncated without "
+            "an environment and may have lost the ground state."
+        )
 
 
 def _derivatives(result: Record) -> Iterator[str]:

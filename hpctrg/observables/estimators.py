@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpctrg.flow.history import Outcome
-from hpctrg.flow.recipe import Impurity, Recipe
+from hpctrg.flow.recipe import TIME_CHARGE, Impurity, Recipe
 from hpctrg.models.model import Insertion, Model, Response
 
 #: A model's parameter and its shifted value; None for the model as it is.
@@ -44,7 +44,9 @@ class Measurement:
         self.stencils: dict[str, list[dict[Shift, float]]] = {}
         for name in observables:
             fixed = name in insertions and not any(term.first for term in insertions[name])
-            if name in insertions and (by_impurity or fixed):
+            if name == model.time_charge and by_impurity and base.blocks:
+                self.sums[name] = [(1.0, TIME_CHARGE)]
+            elif name in insertions and (by_impurity or fixed):
                 self.sums[name] = [t for term in insertions[name] for t in _terms(term, lengths)]
             else:
                 response = responses[name]
@@ -65,6 +67,7 @@ class Measurement:
                 terms = self.sums[name]
                 mean = complex(sum(c * (centre.means[x.name] if x else 1) for c, x in terms))
                 estimator = "impurity" if any(x for _, x in terms) else "symmetry"
+                estimator = "charge" if terms == [(1.0, TIME_CHARGE)] else estimator
                 found[name] = Estimate(mean.real, estimator, imaginary=mean.imag)
                 continue
             fine, coarse = (

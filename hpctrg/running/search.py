@@ -42,7 +42,7 @@ class Search:
         name = as_name(str(keys.get("name", "")))
         usual = MODELS.get(name, SpinModel).transition_parameter
         if usual is None:
-            raise JobError(f"model.name: a {name} tensor has no coupling to search over")
+            raise JobError(f"model.name: {name} has no coupling to search over with X")
         uses_beta = "beta" in keys or "model.beta" in written.tree["sweep"]
         usual = "beta" if usual == "temperature" and uses_beta else usual
         parameter = as_name(parameter or usual).removeprefix("model.")

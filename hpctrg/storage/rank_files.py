@@ -15,7 +15,7 @@ import numpy as np
 from hpctrg.methods.sites import Part
 from hpctrg.platform.machine import Machine
 from hpctrg.storage import files
-from hpctrg.tensors import Diagonal, Leg, Tensor
+from hpctrg.tensors import Diagonal, Leg, Tensor, parity
 from hpctrg.tensors.blocks import block_shapes
 from hpctrg.tensors.legs import Span
 
@@ -61,13 +61,18 @@ def write(path: Path, tensors: dict[str, Tensor]) -> dict[str, Span]:
 def _slabs(t: Tensor) -> Iterator[np.ndarray]:
     """The flat elements on the host, a few megabytes at a time."""
     axes = tuple(map(t.order.index, _axes(t)))
-    blocks = {tuple(key[n] for n in axes): b.transpose(axes) for key, b in t.data.blocks.items()}
+    negated = set(parity.permutation(axes).negated(t.data.blocks) if t.data.graded else ())
+    blocks = {
+        tuple(key[n] for n in axes): (b.transpose(axes), key in negated)
+        for key, b in t.data.blocks.items()
+    }
     waiting: list[np.ndarray] = []
     count = 0
-    for _, block in sorted(blocks.items()):
+    for _, (block, is_negated) in sorted(blocks.items()):
         rows = max(1, _SLAB * block.shape[0] // block.size)
         for start in range(0, block.shape[0], rows):
-            waiting.append(t.machine.arrays.download(block[start : start + rows]).reshape(-1))
+            slab = t.machine.arrays.download(block[start : start + rows]).reshape(-1)
+            waiting.append(-slab if is_negated else slab)
             count += waiting[-1].size
             if count >= _CHUNK:
                 yield waiting[0] if len(waiting) == 1 else np.concatenate(waiting)
@@ -77,7 +82,7 @@ def _slabs(t: Tensor) -> Iterator[np.ndarray]:
 
 
 def _leg(stored: list[Any]) -> Leg:
-    return Leg(tuple(map(tuple, stored[0])), stored[1], stored[2])
+    return Leg(tuple(map(tuple, stored[0])), *stored[1:])
 
 
 class Reader:

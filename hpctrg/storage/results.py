@@ -13,7 +13,6 @@ from typing import Any
 import h5py
 import numpy as np
 
-from hpctrg.correction.losses import CORRECTED_STEPS
 from hpctrg.errors import JobError, StorageError
 from hpctrg.flow.history import Effort, Outcome
 from hpctrg.jobs.point import Point
@@ -108,11 +107,10 @@ def record(
         found["gu_wen_x"] = [None] * len(history.gu_wen_x)
         for key in Effort.__annotations__:
             found[f"step_{key}"] = [dict(step)[key] for step in history.effort]
-    if history.unweighted and history.unweighted[0] <= CORRECTED_STEPS:
-        warnings.append(
-            f"The Bethe messages have no fixed point at {len(history.unweighted)} steps, first at "
-            f"step {history.unweighted[0]}, so those were truncated without an environment."
-        )
+    if point.job.model.has_fermions:
+        found["fermions"] = True
+    if history.unweighted:
+        found["unweighted_steps"] = history.unweighted
     if type(point.job.model) not in MODELS.values():
         found["model_class"] = type(point.job.model).__qualname__
     found["warnings"] = doubts(found) + warnings

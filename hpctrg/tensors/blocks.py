@@ -14,7 +14,9 @@ from typing import Any
 import numpy as np
 
 from hpctrg.platform.arrays import Array, Arrays
+from hpctrg.tensors import parity
 from hpctrg.tensors.legs import Fused, Key, Leg, Span, duals, fuse
+from hpctrg.tensors.parity import NO_SIGNS, Signs
 
 
 class Blocks:
@@ -70,23 +72,43 @@ class Blocks:
     def size(self) -> int:
         return sum(array.size for array in (self.sectors or self.blocks).values())
 
-    def regrouped(self, axes: tuple[int, ...], split: int, dtype: np.dtype[Any]) -> "Blocks":
-        """The same elements with `axes` as the memory order, copied only if they have to be."""
+    @property
+    def graded(self) -> bool:
+        return self.legs[0].graded
+
+    def negate(self, signs: Signs) -> None:
+        """In place, for elements that no tensor shares yet."""
+        for key in signs.negated(self.blocks) if self.graded else ():
+            block = self.blocks[key]
+            block *= -1
+
+    def regrouped(
+        self, axes: tuple[int, ...], split: int, dtype: np.dtype[Any], signs: Signs = NO_SIGNS
+    ) -> "Blocks":
+        """With `axes` as the memory order and further `signs`, copied only if it has to be."""
+        negated = parity.permutation(axes).and_(signs).negated(self.blocks) if self.graded else []
         in_order = axes == tuple(range(len(axes))) and split == self.split
-        if in_order and self.sectors is not None and dtype == self.dtype:
+        if in_order and self.sectors is not None and dtype == self.dtype and not negated:
             return self
         out = Blocks.new(self.arrays, tuple(self.legs[n] for n in axes), self.charge, dtype, split)
         targets, copy = out.blocks, self.arrays.copy
         for key, block in self.blocks.items():
             copy(targets[tuple([key[n] for n in axes])], block.transpose(axes))
+        for key in negated:
+            target = targets[tuple([key[n] for n in axes])]
+            target *= -1
         return out
 
     def matrices(
-        self, rows: tuple[int, ...], columns: tuple[int, ...], dtype: np.dtype[Any]
+        self,
+        rows: tuple[int, ...],
+        columns: tuple[int, ...],
+        dtype: np.dtype[Any],
+        signs: Signs = NO_SIGNS,
     ) -> dict[int, Array]:
         """Matrices by row charge. The fastest axis stays so; BLAS transposes for free."""
-        if len(self.legs) - 1 not in rows:
-            return self.regrouped(rows + columns, len(rows), dtype).sectors or {}
+        if len(self.legs) - 1 not in rows or self.graded:
+            return self.regrouped(rows + columns, len(rows), dtype, signs).sectors or {}
         flipped = self.regrouped(columns + rows, len(columns), dtype).sectors or {}
         return {(self.charge - q) % self.legs[0].modulus: m.T for q, m in flipped.items()}
 
@@ -141,8 +163,14 @@ class Blocks:
         }
         return Blocks(self.arrays, self.legs, self.charge, self.dtype, blocks=blocks)
 
-    def conj(self) -> "Blocks":
-        """The complex conjugate, on dual legs. Real elements are not copied."""
+    def conj(self, column: int) -> "Blocks":
+        """The complex conjugate, on dual legs. Real bosonic elements are not copied."""
+        if self.graded:
+            axes, signs = tuple(range(len(self.legs))), parity.conjugation(self.legs, column)
+            return self.regrouped(axes, self.split, self.dtype, signs)._plain_conjugate()
+        return self._plain_conjugate()
+
+    def _plain_conjugate(self) -> "Blocks":
         is_complex, modulus = self.dtype.kind == "c", self.legs[0].modulus
         out = Blocks(self.arrays, duals(self.legs), -self.charge, self.dtype, split=self.split)
         if self.sectors is not None:

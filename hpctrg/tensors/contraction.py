@@ -14,7 +14,7 @@ from functools import partial
 from typing import Any
 
 from hpctrg.platform.arrays import Array
-from hpctrg.tensors import slices, stacked
+from hpctrg.tensors import parity, slices, stacked
 from hpctrg.tensors.blocks import Blocks, sector_table
 from hpctrg.tensors.legs import Diagonal, Span, duals, tiles, within
 from hpctrg.tensors.network import Node, Operand
@@ -132,7 +132,11 @@ class _Contraction:
             self._store(data)
             return
         rows, columns = node.matrix_axes
-        matrices = data.matrices(rows, columns, self.dtype)
+        signs = parity.NO_SIGNS
+        if data.graded and node.signed:
+            on_left = node.signed == "left"
+            signs = parity.pairing(data.legs, columns if on_left else rows, on_left)
+        matrices = data.matrices(rows, columns, self.dtype, signs)
         if node is not self.root:
             self.values[node] = matrices, data.charge
             return
@@ -214,6 +218,7 @@ class _Contraction:
         legs = tuple(self.legs[c] for c in self.program.result)
         if self.program.is_gram:
             order = [self.program.result.index(c) for c in self.root.rows]
+            self.out.negate(parity.reversal(range(len(order), 2 * len(order))))
             both = (*order, *(n + len(order) for n in order))
             return Tensor(self.machine, legs + duals(legs), self.out, both)
         cut = (

@@ -11,8 +11,9 @@ import numpy as np
 
 from hpctrg.platform.arrays import Array, Arrays
 from hpctrg.platform.machine import Machine
+from hpctrg.tensors import parity
 from hpctrg.tensors.blocks import Blocks
-from hpctrg.tensors.legs import Diagonal, Leg, duals
+from hpctrg.tensors.legs import Diagonal, Leg
 from hpctrg.tensors.tensor import Tensor
 from hpctrg.tensors.truncation import truncate
 
@@ -42,17 +43,23 @@ class _Factors(NamedTuple):
     right: Array
 
 
-def as_matrices(t: Tensor, split: int) -> dict[int, Array]:
+def as_matrices(t: Tensor, split: int, signs: parity.Signs = parity.NO_SIGNS) -> dict[int, Array]:
     """The matrices of t[first `split` legs, the others] in double precision, on every rank."""
     t = t.whole()
     axes = tuple(t.order.index(axis) for axis in range(t.ndim))
     dtype = t.machine.dtype(t.dtype.kind == "c")
-    return dict(sorted((t.data.regrouped(axes, split, dtype).sectors or {}).items()))
+    return dict(sorted((t.data.regrouped(axes, split, dtype, signs).sectors or {}).items()))
+
+
+def _gram_matrices(g: Tensor) -> dict[int, Array]:
+    """Conjugation has reversed the legs of the columns."""
+    half = g.ndim // 2
+    return as_matrices(g, half, parity.reversal(map(g.order.index, range(half, g.ndim))))
 
 
 def with_columns(machine: Machine, legs: Sequence[Leg], matrices: Mapping[int, Array]) -> Tensor:
     """The neutral tensor with `legs` as the rows of `matrices`, and a new leg for the columns."""
-    new = Leg.of({q: m.shape[1] for q, m in matrices.items()}, -1, legs[0].modulus)
+    new = legs[0].like({q: m.shape[1] for q, m in matrices.items()}, -1)
     dtype = next(iter(matrices.values())).dtype
     data = Blocks(machine.arrays, (*legs, new), 0, dtype, split=len(legs), sectors=dict(matrices))
     return Tensor.of(machine, data)
@@ -138,8 +145,12 @@ def _cut(t: Tensor, split: int, factors: dict[int, _Factors], keep: int, **rule:
     s = Diagonal(u.legs[-1], np.concatenate([factors[q].values[at] for q, at in positions.items()]))
     if next(iter(factors.values())).right is None:
         return Split(u, s, u.conj(), discarded)
-    right = {q: _columns(arrays, factors[q].right.T, at).conj() for q, at in positions.items()}
-    return Split(u, s, with_columns(machine, duals(t.legs[split:]), right).conj(), discarded)
+    right = {
+        q: _contiguous(arrays, _columns(arrays, factors[q].right.T, at).T)
+        for q, at in positions.items()
+    }
+    data = Blocks(arrays, (s.leg.dual, *t.legs[split:]), 0, u.dtype, split=1, sectors=right)
+    return Split(u, s, Tensor.of(machine, data).transpose(*range(1, len(data.legs)), 0), discarded)
 
 
 def split_all(
@@ -159,7 +170,7 @@ def split_all(
 
 def leading_states(grams: Sequence[Tensor], keep: int) -> list[Split]:
     """The `keep` leading eigenvectors u of each Gram matrix; s holds their eigenvalues."""
-    problems = [as_matrices(g, g.ndim // 2) for g in grams]
+    problems = [_gram_matrices(g) for g in grams]
     solved = _decompose(grams[0].machine, problems, _eigen)
     return [
         _cut(g, g.ndim // 2, found, keep, squared=True)
@@ -175,7 +186,7 @@ def roots(grams: Sequence[Tensor], scale_rows: bool = False) -> list[Tensor]:
     its diagonal to one first, so that small rows of t keep their relative accuracy.
     """
     machine, arrays = grams[0].machine, grams[0].machine.arrays
-    problems = [as_matrices(g, g.ndim // 2) for g in grams]
+    problems = [_gram_matrices(g) for g in grams]
     scales = [_equilibrate(arrays, problem, scale_rows) for problem in problems]
     results = []
     for g, scale, solved in zip(

@@ -121,7 +121,8 @@ class _Solver:
         assert self.matrix.apply_transposed is not None
         if not any(m.shape[0] for m in y.values()):
             return self.domain.nothing(y)
-        return self.domain.unpack(self.matrix.apply_transposed(self.range.pack(y).conj()).conj(), y)
+        image = self.matrix.apply_transposed(self.range.pack(y).conj(0))
+        return self.domain.unpack(image.conj(0), y)
 
     def start(self, width: int, capacity: int) -> Rows:
         self.right = Basis(self.domain, self.mine, capacity)
@@ -226,7 +227,7 @@ class _Solver:
         del self.left, self.right
         same, left = right is left, self.assembled(self.range, left, counts)
         right = left if same else self.assembled(self.domain, right, counts)
-        u, v = self.range.pack(left), self.domain.pack(right).conj()
+        u, v = self.range.pack(left), self.domain.pack(right).conj(0)
         u, v = (t.transpose(*range(1, t.ndim), 0).sliced(0, self.machine) for t in (u, v))
         return Split(u, Diagonal(u.legs[-1], values), v, discarded)
 

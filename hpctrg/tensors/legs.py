@@ -13,6 +13,8 @@ import numpy as np
 Span = tuple[tuple[int, int, int], ...]
 #: The charge on each leg of one block.
 Key = tuple[int, ...]
+#: The modulus that stands for U(1).
+U1 = 2**60
 
 
 class Leg(NamedTuple):
@@ -21,10 +23,16 @@ class Leg(NamedTuple):
     sectors: tuple[tuple[int, int], ...]  # (charge, number of states)
     flow: int = 1
     modulus: int = 1
+    #: States of odd charge are fermionic; see `parity.py`. Flow 1 is then a ket and -1 a bra.
+    graded: bool = False
 
     @classmethod
     def of(cls, sizes: Mapping[int, int], flow: int, modulus: int) -> "Leg":
         return cls(tuple(sorted((int(q), int(n)) for q, n in sizes.items() if n)), flow, modulus)
+
+    def like(self, sizes: Mapping[int, int], flow: int) -> "Leg":
+        """A new leg with this one's symmetry."""
+        return Leg.of(sizes, flow, self.modulus)._replace(graded=self.graded)
 
     @classmethod
     def sorting(cls, charges: np.ndarray, flow: int, modulus: int) -> tuple["Leg", np.ndarray]:
@@ -40,7 +48,7 @@ class Leg(NamedTuple):
     @property
     def dual(self) -> "Leg":
         """The leg that this one joins."""
-        return Leg(self.sectors, -self.flow, self.modulus)
+        return Leg(self.sectors, -self.flow, self.modulus, self.graded)
 
     @property
     def charges(self) -> np.ndarray:
@@ -58,7 +66,7 @@ class Leg(NamedTuple):
         return _whole(self.sectors)[1]
 
     def part(self, span: Span) -> "Leg":
-        return _part(span, self.flow, self.modulus)
+        return _part(span, self.flow, self.modulus, self.graded)
 
 
 @lru_cache(maxsize=4096)
@@ -67,8 +75,8 @@ def _whole(sectors: tuple[tuple[int, int], ...]) -> tuple[int, Span]:
 
 
 @lru_cache(maxsize=4096)
-def _part(span: Span, flow: int, modulus: int) -> Leg:
-    return Leg(tuple((q, stop - start) for q, start, stop in span), flow, modulus)
+def _part(span: Span, flow: int, modulus: int, graded: bool) -> Leg:
+    return Leg(tuple((q, stop - start) for q, start, stop in span), flow, modulus, graded)
 
 
 @lru_cache(maxsize=4096)
@@ -140,6 +148,16 @@ class Diagonal:
     @classmethod
     def ones(cls, leg: Leg) -> "Diagonal":
         return cls(leg, np.ones(leg.dim))
+
+    @classmethod
+    def twist(cls, leg: Leg) -> "Diagonal":
+        """-1 for each fermionic state."""
+        return cls(leg, 1.0 - 2 * (leg.charges % 2) * leg.graded)
+
+    @classmethod
+    def carried(cls, leg: Leg) -> "Diagonal":
+        """The U(1) charge that each state carries out of the tensor."""
+        return cls(leg, 1.0 * leg.flow * ((leg.charges + U1 // 2) % U1 - U1 // 2))
 
     @property
     def largest(self) -> float:

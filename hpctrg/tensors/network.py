@@ -33,6 +33,8 @@ class Node:
     #: The matrix that the parent needs of this node.
     rows: str = ""
     columns: str = ""
+    #: The smaller factor of a product takes its fermionic signs: "left", "right" or neither.
+    signed: str = ""
     #: Instead of a matrix, for a stacked product: its legs in three groups.
     groups: tuple[str, ...] = ()
     #: The number of tile loops around its evaluation.
@@ -98,6 +100,7 @@ def build(tree: Any, terms: Sequence[str], operands: Sequence[Operand]) -> Node:
     left.columns = right.rows = "".join(
         c for c in larger.labels if c in left.labels and c in right.labels
     )
+    (right if larger is left else left).signed = "right" if larger is left else "left"
     found = dict(zip(left.labels + right.labels, left.legs + right.legs, strict=True))
     labels = left.rows + right.columns
     legs = tuple(found[c] for c in labels)

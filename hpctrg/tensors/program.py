@@ -112,6 +112,8 @@ class Program:
 
     def _is_worth_stacking(self, batch: str, dims: dict[str, int]) -> bool:
         left: Node = self.root.children[0].children[0]
+        if left.legs[0].graded:  # the stacked product takes no signs
+            return False
         p = left.rows.replace(batch, "")
         return typical_size([self.legs[c] for c in p], [dims[c] for c in p]) >= stacked.NARROWEST
 

@@ -57,7 +57,7 @@ class Space:
         return {q: self.arrays.upload(matrix) for q, matrix in out.items()}
 
     def pack(self, rows: Rows) -> Tensor:
-        counter = Leg.of({q: m.shape[0] for q, m in rows.items()}, -1, self.modulus)
+        counter = self.legs[0].like({q: m.shape[0] for q, m in rows.items()}, -1)
         sectors = {-q % self.modulus: m for q, m in rows.items() if m.size}
         legs = (counter, *self.local_legs)
         data = Blocks(self.arrays, legs, 0, self.dtype, split=1, sectors=sectors)

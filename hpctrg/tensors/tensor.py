@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from hpctrg.platform.machine import Machine
-from hpctrg.tensors import slices
+from hpctrg.tensors import parity, slices
 from hpctrg.tensors.blocks import Blocks
 from hpctrg.tensors.legs import Diagonal, Leg, Span, duals
 
@@ -67,6 +67,7 @@ class Tensor:
                     if key[0] == q:
                         index = tuple(at[p] for at, p in zip(others, key[1:], strict=True))
                         block[n] = machine.arrays.upload(dense[index].astype(dtype))
+        out.data.negate(out._to_own_order)
         return out
 
     @classmethod
@@ -80,6 +81,21 @@ class Tensor:
             index = tuple(at[q] for at, q in zip(places, key, strict=True))
             block[...] = machine.arrays.upload(array[index].astype(out.dtype))
         return out
+
+    @classmethod
+    def identity(cls, machine: Machine, leg: Leg) -> "Tensor":
+        """On (leg.dual, leg). Joined to both ends of a bond, it takes their trace."""
+        return cls.from_array(machine, np.diag(cls.trace_signs(leg)), (leg.dual, leg))
+
+    @staticmethod
+    def trace_signs(leg: Leg) -> np.ndarray:
+        """The trace of a matrix with rows on this leg is that of its elements times these."""
+        return Diagonal.twist(leg).values if leg.flow == parity.KET else np.ones(leg.dim)
+
+    @property
+    def _to_own_order(self) -> parity.Signs:
+        """Between the elements in memory order and those in the order of `legs`."""
+        return parity.permutation([self.order.index(axis) for axis in range(self.ndim)])
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -121,8 +137,10 @@ class Tensor:
             cut=None if self.cut is None else axes.index(self.cut),
         )
 
-    def conj(self) -> "Tensor":
-        return replace(self, legs=duals(self.legs), data=self.data.conj())
+    def conj(self, column: int = -1) -> "Tensor":
+        """For fermions, the adjoint of the matrix that has the leg `column` as its columns."""
+        data = self.data.conj(self.order.index(column % self.ndim))
+        return replace(self, legs=duals(self.legs), data=data)
 
     def scaled(self, axis: int, weights: Diagonal) -> "Tensor":
         axis %= self.ndim
@@ -158,7 +176,10 @@ class Tensor:
         data = self.whole().data
         out = np.zeros([leg.dim for leg in data.legs], self.dtype)
         places = [leg.slices for leg in data.legs]
+        negated = set(self._to_own_order.negated(data.blocks) if data.graded else ())
         for key, block in data.blocks.items():
             index = tuple(at[q] for at, q in zip(places, key, strict=True))
             out[index] = self.machine.arrays.download(block)
+            if key in negated:
+                out[index] *= -1
         return out.transpose(np.argsort(self.order))

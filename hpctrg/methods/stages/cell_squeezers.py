@@ -20,13 +20,13 @@ from hpctrg.tensors import Tensor, contract
 SiteGram = Callable[[int, int], Tensor]
 
 
-def cell_squeezers(site_gram: SiteGram, dim: int, step: StepSettings) -> Squeezers:
+def cell_squeezers(upper: SiteGram, lower: SiteGram, dim: int, step: StepSettings) -> Squeezers:
     """M[upper, lower, k] and N[lower, upper, k] for each transverse direction."""
     with step.layout.machine.stage("squeezers"):
         i1, j1 = 0, dim
         forward, backward = range(1, dim), range(dim + 1, 2 * dim)
-        f = pair_roots([site_gram(n, j1) for n in forward], [site_gram(n, i1) for n in forward])
-        b = pair_roots([site_gram(n, i1) for n in backward], [site_gram(n, j1) for n in backward])
+        f = pair_roots([upper(n, j1) for n in forward], [lower(n, i1) for n in forward])
+        b = pair_roots([lower(n, i1) for n in backward], [upper(n, j1) for n in backward])
         found = find_squeezers(f, b, (), step.bond_dim)
     step.report("squeezers", found.discarded)
     return found

@@ -1,0 +1,70 @@
+"""The signs of fermions. All are here, and each is a rule that gives the sign of a block.
+
+A graded tensor is even, and its elements are those of its legs in memory order. Two odd states that
+pass each other give -1. A bra meets the ket that follows it with no sign. To twist a leg is to
+multiply its odd states by -1. Since whole tensors commute, a network has one value in every order.
+"""
+
+from collections.abc import Iterable, Sequence
+from functools import lru_cache
+from itertools import combinations
+from typing import NamedTuple
+
+from hpctrg.tensors.legs import Key, Leg
+
+KET, BRA = 1, -1
+
+
+class Signs(NamedTuple):
+    """-1 for each pair of these axes that are both odd, and for each twisted axis that is odd."""
+
+    pairs: tuple[tuple[int, int], ...] = ()
+    twisted: tuple[int, ...] = ()
+
+    def and_(self, other: "Signs") -> "Signs":
+        return Signs(self.pairs + other.pairs, self.twisted + other.twisted)
+
+    def negated(self, keys: Iterable[Key]) -> list[Key]:
+        """Those of the blocks that change their sign."""
+        if not (self.pairs or self.twisted):
+            return []
+        known = _known(self)
+        return [key for key in keys if known[tuple([q & 1 for q in key])]]
+
+
+class _Table(dict[Key, int]):
+    def __init__(self, signs: Signs) -> None:
+        self.signs = signs
+
+    def __missing__(self, odd: Key) -> int:
+        pairs, twisted = self.signs
+        self[odd] = (sum(odd[m] & odd[n] for m, n in pairs) + sum(odd[n] for n in twisted)) & 1
+        return self[odd]
+
+
+_known = lru_cache(maxsize=1024)(_Table)
+NO_SIGNS = Signs()
+
+
+def permutation(axes: Sequence[int]) -> Signs:
+    """For taking the axes in this order."""
+    return Signs(tuple((m, n) for m, n in combinations(axes, 2) if m > n))
+
+
+def reversal(axes: Iterable[int]) -> Signs:
+    return Signs(tuple(combinations(axes, 2)))
+
+
+def pairing(legs: Sequence[Leg], summed: Sequence[int], on_left: bool) -> Signs:
+    """For one factor of a matrix product: it nests the summed legs, and puts each bra first."""
+    wrong_way = KET if on_left else BRA
+    return Signs(reversal(summed).pairs, tuple(n for n in summed if legs[n].flow == wrong_way))
+
+
+def conjugation(legs: Sequence[Leg], column: int) -> Signs:
+    """For the adjoint of a matrix whose columns are one leg, and whose rows are all others.
+
+    The legs are reversed, and twisted so that an isometry meets its adjoint in the identity.
+    """
+    twisted = (n for n, leg in enumerate(legs) if leg.flow == (KET if n == column else BRA))
+    return Signs(reversal(range(len(legs))).pairs, tuple(twisted))
