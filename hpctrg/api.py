@@ -53,12 +53,10 @@ def _session(job: JobSource, comm: Any) -> Iterator[tuple[Runner, list[Point]]]:
     with leaving_together(ranks):
         points = ranks.together(lambda: WrittenJob.of(job).points())
         if len(set(ranks.collect(digest([(p.name, p.job.output) for p in points])))) > 1:
-            error = JobError(
+            raise JobError(
                 "the ranks were given different jobs; give every rank the same one, or pass "
                 "`comm`, such as MPI.COMM_SELF, so that each group of ranks runs its own"
-            )
-            error.shared = True
-            raise error
+            ).everywhere()
         runner = Runner(ranks)
         runner.stop.time_limit = points[0].job.compute.time_limit
         yield runner, points
@@ -78,9 +76,7 @@ def steps(job: JobSource, *, comm: Any = None) -> Iterator[Step]:
     """Run a job of one point step by step, without its observables and without writing files."""
     with _session(job, comm) as (runner, points):
         if len(points) > 1:
-            error = JobError("sweep: steps() takes a job of one point")
-            error.shared = True
-            raise error
+            raise JobError("sweep: steps() takes a job of one point").everywhere()
         point = Point(points[0].job.model_copy(update={"observables": [], "output": None}))
         runner.check([point])
         with runner.platform(point) as where:

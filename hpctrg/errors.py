@@ -8,6 +8,11 @@ class HpctrgError(Exception):
     #: True once every rank is known to raise this error, so that they can leave together.
     shared = False
 
+    def everywhere(self) -> "HpctrgError":
+        """This error, marked as one that every rank raises."""
+        self.shared = True
+        return self
+
 
 class JobError(HpctrgError, ValueError):
     """The job or the arguments are wrong, or the job cannot run on this machine."""
@@ -33,3 +38,8 @@ class Stopped(HpctrgError):  # noqa: N818
 
     status = 75
     shared = True
+
+
+def out_of_memory(error: MemoryError) -> str:
+    stage = f" in the {error.stage}" if hasattr(error, "stage") else ""
+    return f"out of memory{stage} ({error}); lower compute.memory or use more ranks"

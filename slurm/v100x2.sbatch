@@ -1,27 +1,40 @@
 #!/bin/bash
 # One job on two V100s.
+# Add your --account and --partition. MPICH needs --mpi=pmi2.
 #SBATCH --job-name=hpctrg
 #SBATCH --nodes=1
 #SBATCH --ntasks-per-node=2
-#SBATCH --gpus-per-node=2
 #SBATCH --cpus-per-task=4
+#SBATCH --gpus-per-node=2
+#SBATCH --mem=32768M
 #SBATCH --time=12:00:00
-#SBATCH --signal=USR1@900
+#SBATCH --output=slurm-%j.log
 #SBATCH --open-mode=append
+#SBATCH --signal=USR1@900
 #SBATCH --requeue
-##SBATCH --account=my-project
-##SBATCH --partition=gpu
 
+folder=.
+set -e
+cd .
 # module load cuda openmpi
 source .venv/bin/activate
+set +e
+export HPCTRG_STOP_NOTE="$folder/stopped-$SLURM_JOB_ID"
+rm -f "$HPCTRG_STOP_NOTE"
 
-# MPICH needs --mpi=pmi2.
-srun --mpi=pmix --cpus-per-task="$SLURM_CPUS_PER_TASK" --gpu-bind=none \
-    hpctrg run jobs/ising4d.yaml --set compute.backend=cupy --set method.bond_dim=54
+trap : USR1
+srun --ntasks=2 --cpus-per-task=4 --export=ALL --kill-on-bad-exit=1 --gpu-bind=none --mpi=pmix \
+    python -m hpctrg run jobs/ising4d.yaml --set compute.backend=cupy --set method.bond_dim=54 --time-limit 42750s
 status=$?
 
-# Status 75 is a stop at a checkpoint: go back into the queue, ten times at most.
-if (( status == 75 && ${SLURM_RESTART_COUNT:-0} < 10 )); then
-    scontrol requeue "$SLURM_JOB_ID"
+# 75: stopped at a checkpoint. 138: warned before it was ready to listen.
+if [[ $status == 75 || $status == 138 || -e $HPCTRG_STOP_NOTE ]]; then
+    rm -f "$HPCTRG_STOP_NOTE"
+    if (( ${SLURM_RESTART_COUNT:-0} < 10 )); then
+        scontrol requeue "$SLURM_JOB_ID"
+    else
+        echo "hpctrg: slurm.max_requeues is reached; submit again to go on" >&2
+    fi
+    exit 75
 fi
 exit "$status"

@@ -85,7 +85,8 @@ def backend(request, monkeypatch, tmp_path):
         monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
     yield name
     if getattr(sys.modules.get("cupy"), "__version__", "") == "stand-in":
-        del sys.modules["cupy"], sys.modules["cupyx"]
+        for module in ("cupy", "cupyx", "cupy.cuda", "cupy.cuda.nccl"):
+            sys.modules.pop(module, None)
 
 
 @pytest.fixture

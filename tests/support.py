@@ -88,10 +88,30 @@ def job(model, method="atrg", bond_dim=8, steps=4, **more):
         "compute": {},
     }
     for key, value in more.items():
-        if key in ("r", "r_bond", "eta", "q", "seed", "correction"):
+        if key in (
+            "r",
+            "r_bond",
+            "eta",
+            "q",
+            "seed",
+            "correction",
+            "environment",
+            "tolerance",
+            "bond_weight",
+        ):
             found["method"][key] = value
-        elif key in ("backend", "layout", "symmetry", "precision", "memory", "gpu_aware_mpi"):
+        elif key in (
+            "backend",
+            "layout",
+            "symmetry",
+            "precision",
+            "memory",
+            "gpu_aware_mpi",
+            "transport",
+        ):
             found["compute"][key] = value
+        elif key == "time_boundary":
+            found["lattice"][key] = value
         else:
             found[key] = value
     return found

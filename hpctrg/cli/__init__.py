@@ -6,7 +6,7 @@ from pathlib import Path
 
 import click
 
-from hpctrg.errors import HpctrgError, Stopped, StorageError
+from hpctrg.errors import HpctrgError, Stopped, StorageError, out_of_memory
 from hpctrg.running.stopping import STOP_NOTE
 from hpctrg.system import require_posix
 
@@ -31,7 +31,7 @@ def main() -> None:
     except (click.Abort, KeyboardInterrupt):
         sys.exit(1)
     except MemoryError as error:
-        sys.exit(f"hpctrg: error: out of memory ({error}); lower compute.memory or use more ranks")
+        sys.exit(f"hpctrg: error: {out_of_memory(error)}")
     except HpctrgError as error:
         if is_first_rank() or not error.shared:
             prefix = "hpctrg: " if isinstance(error, Stopped) else "hpctrg: error: "

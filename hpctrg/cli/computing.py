@@ -163,14 +163,28 @@ def tc(
         _report(search.run(runner), as_json)
 
 
+def _show_reports(reports: list[dict[str, Any]]) -> None:
+    apart = ("mpi", "failed", "errors", "rates", "versions")
+    common.show_table([{k: v for k, v in report.items() if k not in apart} for report in reports])
+    for title, key in (("Per second", "rates"), ("Errors in units of round-off", "errors")):
+        common.show(f"\n{title}:")
+        common.show_table([
+            {"": name} | {f"rank {r['rank']}": f"{r[key][name]:.2g}" for r in reports}
+            for name in reports[0][key]
+        ])  # fmt: skip
+    versions = (f"{name} {v}" for name, v in reports[0]["versions"].items() if name != "mpi")
+    common.show("\n" + ", ".join(versions))
+
+
 @cli.command()
 @common.json_option
 @click.option("--backend", type=click.Choice(["auto", "numpy", "cupy"]), default="auto")
 @click.option(
     "--gpu-aware-mpi", is_flag=True, help="Hand MPI device arrays; it crashes if it cannot."
 )
-def doctor(as_json: bool, backend: str, gpu_aware_mpi: bool) -> None:
-    """Check MPI, the devices and a small known result on every rank."""
+@click.option("--transport", type=click.Choice(["auto", "mpi", "nccl"]), default="auto")
+def doctor(as_json: bool, backend: str, gpu_aware_mpi: bool, transport: str) -> None:
+    """Check MPI, the devices and a small known result on every rank, and measure their rates."""
     from hpctrg.platform import launch
     from hpctrg.running.doctor import examine
 
@@ -178,21 +192,19 @@ def doctor(as_json: bool, backend: str, gpu_aware_mpi: bool) -> None:
     common.set_rank(ranks.rank)
     with (
         launch.leaving_together(ranks),
-        launch.open_platform(ranks, backend, gpu_aware_mpi) as where,
+        launch.open_platform(ranks, backend, gpu_aware_mpi, transport) as where,
     ):
         reports = examine(where)
     if as_json:
         common.show_json(reports)
     else:
-        common.show_table([{k: v for k, v in report.items() if k != "mpi"} for report in reports])
+        _show_reports(reports)
         started = (
             f"MPI: {ranks.library}" if ranks.size > 1 else "MPI: not started without a launcher"
         )
         common.show(started)
     failed = [str(report["rank"]) for report in reports if not report["ok"]]
     if failed:
-        error = HpctrgError(f"the check failed on rank {', '.join(failed)}")
-        error.shared = True
-        raise error
+        raise HpctrgError(f"the check failed on rank {', '.join(failed)}").everywhere()
     if not as_json:
         common.show("All checks passed.")

@@ -1,6 +1,7 @@
 """The commands that prepare work for many ranks: plan, submit and scale."""
 
 import logging
+import math
 import os
 import shlex
 from dataclasses import asdict
@@ -14,12 +15,15 @@ from hpctrg.errors import HpctrgError, JobError
 
 if TYPE_CHECKING:
     from hpctrg.jobs.point import Point
+    from hpctrg.planning.rates import Rates
     from hpctrg.slurm.submission import Submission
 
 log = logging.getLogger(__name__)
 
 
-def _plan_of(point: "Point", ranks: int | None, device_memory: int | None) -> dict[str, Any]:
+def _plan_of(
+    point: "Point", ranks: int | None, device_memory: int | None, rates: "Rates | None"
+) -> dict[str, Any]:
     from hpctrg.planning import fitting
     from hpctrg.planning.planner import Planner, Setup
     from hpctrg.platform import host
@@ -31,7 +35,9 @@ def _plan_of(point: "Point", ranks: int | None, device_memory: int | None) -> di
     planner, setup = Planner(point), Setup(ranks, on_gpu, memory)
     found = planner.plan(setup)
     fits = found.peak_memory <= memory
-    names = ("peak_memory", "flops", "traffic")
+    if rates and ranks > 1 and math.isinf(rates.message_bytes):
+        raise JobError("--rates: holds no rate of messages; run `hpctrg doctor` on several ranks")
+    names = ("peak_memory", "flops", "traffic", "kernels", "uploads", "downloads")
     stages = {stage: {n: asdict(cost)[n] for n in names} for stage, cost in found.stages.items()}
     alone = found if ranks == 1 else planner.plan_with(Setup(1, on_gpu, memory, 1 << 40))
     return {
@@ -43,6 +49,9 @@ def _plan_of(point: "Point", ranks: int | None, device_memory: int | None) -> di
         "traffic": found.traffic,
         "stages": stages,
         "memory": memory,
+        "checkpoint_bytes": found.checkpoint_bytes,
+        "host_memory": found.host_memory,
+        **({"seconds": sum(rates.seconds(found).values())} if rates else {}),
         "fits": fits,
         "fewest_ranks": 1 if fits and ranks == 1 else fitting.fewest_ranks(planner, setup),
     }
@@ -56,12 +65,19 @@ def _plan_of(point: "Point", ranks: int | None, device_memory: int | None) -> di
 @click.option(
     "--device-memory", type=Typed("size", "as_bytes"), help="Memory of one GPU, such as 40GB."
 )
+@click.option("--rates", metavar="FILE", help="The output of `doctor --json`, to estimate a time.")
 def plan(
-    job: str, settings: tuple[str, ...], as_json: bool, ranks: int | None, device_memory: int | None
+    job: str,
+    settings: tuple[str, ...],
+    as_json: bool,
+    ranks: int | None,
+    device_memory: int | None,
+    rates: str | None,
 ) -> None:
     """Show the memory, flops and traffic that JOB needs, without computing it."""
     from hpctrg.jobs.written_job import WrittenJob
     from hpctrg.planning.planner import shapes_key
+    from hpctrg.planning.rates import Rates
     from hpctrg.values import with_prefix
 
     known: dict[str, dict[str, Any]] = {}
@@ -69,8 +85,8 @@ def plan(
         key = f"{shapes_key(point)} {point.job.compute}"
         is_new = key not in known
         if is_new:
-            known[key] = _plan_of(point, ranks, device_memory)
-        found = known[key] | {"job": point.resolved}
+            known[key] = _plan_of(point, ranks, device_memory, Rates.read(rates) if rates else None)
+        found: dict[str, Any] = known[key] | {"job": point.resolved}
         if as_json:
             common.show_json([found])
         elif is_new:
@@ -86,6 +102,9 @@ def plan(
             common.show(
                 f"It {'fits' if found['fits'] else 'does not fit'} in {memory} "
                 f"per rank. Fewest ranks that fit: {found['fewest_ranks'] or 'none'}.\n"
+                f"A checkpoint takes {with_prefix(found['checkpoint_bytes'])}, and a rank "
+                f"{with_prefix(found['host_memory'])} of its host's memory.\n"
+                + (f"At these rates it takes {found['seconds']:,.0f} s.\n" if rates else "")
             )
 
 

@@ -70,7 +70,7 @@ def _rehearse(site: CanonicalSite, as_cell: bool) -> Terms:
 
 
 def difference(before: Terms, after: Terms, log_norm: float, discarded: float, step: int) -> Terms:
-    """Per lattice site: the three terms lost, and the loops that were exposed to the cut.
+    """Per lattice site: the three terms lost, the loops exposed to the cut, and the longer ones.
 
     `log_norm` was taken out of the site that the truncation left.
     """
@@ -83,7 +83,7 @@ def difference(before: Terms, after: Terms, log_norm: float, discarded: float, s
     ]
 
 
-def total(lost: Sequence[Terms], bond_strengths: Sequence[float]) -> Corrected | str:
+def total(lost: Sequence[Terms], bond_strengths: Sequence[float], weighs: bool) -> Corrected | str:
     """The correction and its error bar, which is empirical: docs/accuracy.md has the evidence."""
     if why_not := next((terms for terms in lost if isinstance(terms, str)), None):
         return why_not
@@ -91,7 +91,12 @@ def total(lost: Sequence[Terms], bond_strengths: Sequence[float]) -> Corrected |
     bethe, plaquettes, longer, exposed = abs(terms).sum(axis=0)[:4]
     later_steps = abs(terms[-1, :3].sum())
     # A larger D shrinks the differences but hardly the rest, so the exposed loops must count.
-    in_4d = len(bond_strengths) == 4 and max(bond_strengths) < 2 * min(bond_strengths)
+    alike = max(bond_strengths) < 2 * min(bond_strengths)
+    in_4d = len(bond_strengths) == 4 and alike
     unseen = (0.3 if in_4d else 0.7) * exposed
+    if weighs and not alike:
+        return "with an environment the bar does not hold for axes that are unlike"
+    if weighs:  # its cuts look small, yet they take the long loops that the messages do not see
+        unseen += (0.3 if in_4d else 1.0) * terms[:, 4].sum()
     error = longer + 0.05 * (bethe + plaquettes) + unseen + later_steps + 1e-6
     return Corrected(float(terms[:, :3].sum()), float(error))

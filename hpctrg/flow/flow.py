@@ -238,11 +238,9 @@ class Flow:
             size = (log_z - self.history.log_norms[PURE]) * 2.0**self.steps_done
             self._note_survival(math.exp(min(size, 0)) if self.steps_done <= _LATE else 1)
         if not math.isfinite(log_z) or self.history.surviving < self.machine.precision.round_off:
-            error = NumericalError(
+            raise NumericalError(
                 "Z is zero on this lattice up to round-off, or not finite, so it has no logarithm"
-            )
-            error.shared = True
-            raise error
+            ).everywhere()
         means = dict.fromkeys(names, 0j)
         for name in set(names) & set(traces):
             means[name] = complex(

@@ -19,6 +19,7 @@ from hpctrg.paths import as_path
 from hpctrg.tensors.krylov import Sketch
 
 PAPER_ITERATIONS = 20
+_LATER_MARKS = ("revisions", "closes", "keeps_cuts")
 
 
 def digest(value: Any) -> str:
@@ -93,13 +94,17 @@ class Point:
     def identity(self) -> dict[str, Any]:
         job = self.job
         measured = [sorted(job.observables), job.estimator, job.derivative_step]
-        return self._settings | {
-            "model": job.model.identity(),
-            "schedule": ["auto", job.doublings]
-            if job.lattice.order == "auto"
-            else job.schedule.axes,
-            "measured": measured if job.observables or "estimator" in self.swept else None,
-        }
+        return (
+            self._settings
+            | {
+                "model": job.model.identity(),
+                "schedule": ["auto", job.doublings]
+                if job.lattice.order == "auto"
+                else job.schedule.axes,
+                "measured": measured if job.observables or "estimator" in self.swept else None,
+            }
+            | ({"keeps_cuts": True} if job.has_derivatives else {})
+        )
 
     @cached_property
     def name(self) -> str:
@@ -110,7 +115,7 @@ class Point:
 
     def former_names(self) -> set[str]:
         """What earlier revisions, and the release that closed no axis, called this point."""
-        plain = {k: v for k, v in self.identity.items() if k not in ("revisions", "closes")}
+        plain = {k: v for k, v in self.identity.items() if k not in _LATER_MARKS}
         found = []
         if self.job.lattice.order is None and self.job.schedule.closes:
             found.append(plain | {"schedule": in_rounds(self.job.doublings, short_first=False)})

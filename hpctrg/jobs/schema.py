@@ -1,6 +1,8 @@
 """The keys of a job. Those under `model` belong to each model."""
 
 import re
+import shlex
+from contextlib import suppress
 from typing import Annotated, Any
 
 from pydantic import AfterValidator, BeforeValidator, Field, SerializeAsAny, model_validator
@@ -10,6 +12,7 @@ from hpctrg.flow.schedule import Schedule, doublings_of, in_rounds
 from hpctrg.methods import METHODS
 from hpctrg.methods.method import Can
 from hpctrg.models.model import Model
+from hpctrg.observables.estimators import is_by_derivative
 from hpctrg.paths import as_path
 from hpctrg.values import (
     Bytes,
@@ -121,11 +124,24 @@ class ComputeKeys(Section):
     precision: Annotated[str, one_of("double", "mixed")] = "double"
     memory: Bytes | None = None
     gpu_aware_mpi: Switch = False
+    transport: Annotated[str, one_of("auto", "mpi", "nccl")] | None = None
     time_limit: Seconds | None = None
 
 
+def _interval(value: Any) -> int | str:
+    """`auto`, a number of steps, or a time, which is kept as seconds."""
+    text = plain(str(value))
+    with suppress(ValueError):
+        if text[-1:].isalpha() or ":" in text:
+            if text == "auto" or as_seconds(text) > 0:
+                return text if text == "auto" else f"{as_seconds(text):.15g}s"
+        elif as_whole(value) >= 0:
+            return as_whole(value)
+    raise ValueError("must be auto, a whole number of steps, or a time such as 20m")
+
+
 class CheckpointKeys(Section):
-    every: Annotated[Whole, Field(ge=0)] = 1
+    every: Annotated[int | str, BeforeValidator(_interval)] = "auto"
     keep: Switch = True
 
 
@@ -157,6 +173,10 @@ def _directive(text: str) -> str:
     text = text.removeprefix("#SBATCH").strip()
     if not text.startswith("-"):
         raise ValueError("must be an option of sbatch, such as --exclusive")
+    try:
+        shlex.split(text, comments=True)
+    except ValueError:
+        raise ValueError("has a quote that is not closed") from None
     return text
 
 
@@ -254,6 +274,14 @@ class Job(Section):
         if unequal or order == "auto":
             return Schedule(dim, in_rounds(doublings), closes=True)
         return Schedule(dim, in_turn, closes=False)
+
+    @property
+    def has_derivatives(self) -> bool:
+        insertions = self.model.insertions() if self.observables else {}
+        return any(
+            is_by_derivative(insertions.get(name), self.estimator == "impurity")
+            for name in self.observables
+        )
 
     @property
     def why_uncorrected(self) -> str | None:

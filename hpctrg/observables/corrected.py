@@ -13,8 +13,9 @@ def corrected_keys(
     """The keys, which are None where the correction has no footing, and the warnings."""
     names = ["log_z", "free_energy", *measurement.stencils]
     found: dict[str, float | None] = {f"{name}_corrected": None for name in names}
+    weighs = measurement.recipes[None].weighs
     totals = {
-        s: why_not or losses.total(outcome.history.lost, outcome.history.bond_strengths)
+        s: why_not or losses.total(outcome.history.lost, outcome.history.bond_strengths, weighs)
         for s, outcome in outcomes.items()
     }
     centre = totals[None]

@@ -43,10 +43,9 @@ class Measurement:
         self.sums: dict[str, list[tuple[float, Impurity | None]]] = {}
         self.stencils: dict[str, list[dict[Shift, float]]] = {}
         for name in observables:
-            fixed = name in insertions and not any(term.first for term in insertions[name])
             if name == model.time_charge and by_impurity and base.blocks:
                 self.sums[name] = [(1.0, TIME_CHARGE)]
-            elif name in insertions and (by_impurity or fixed):
+            elif not is_by_derivative(insertions.get(name), by_impurity):
                 self.sums[name] = [t for term in insertions[name] for t in _terms(term, lengths)]
             else:
                 response = responses[name]
@@ -76,6 +75,11 @@ class Measurement:
             )
             found[name] = Estimate(float(fine), "derivative", abs(fine - coarse))
         return found
+
+
+def is_by_derivative(terms: Sequence[Insertion] | None, by_impurity: bool) -> bool:
+    """A sum without any operator is fixed by symmetry."""
+    return terms is None or (not by_impurity and any(term.first for term in terms))
 
 
 def _terms(term: Insertion, lengths: Sequence[int]) -> list[tuple[float, Impurity | None]]:

@@ -27,6 +27,7 @@ def crude_bound(point: Point) -> float:
     else:
         elements = 2 * d ** (2 * dim) + 4 * d**dim * n + d ** (dim - 1) * n**2 + (d * n) ** 2
     elements += 8 * d**3 * n**2 * point.measurement.recipes[None].corrects
+    elements *= 1 + point.measurement.recipes[None].weighs
     impurities = len(point.measurement.recipes[None].impurities)
     sketch = 1 + (keys.eta or 0) / 2
     return 16 * 8 * elements * (1 + 2 * impurities) * sketch + 2e6

@@ -1,5 +1,6 @@
 """Memory, flops and traffic of a job: the real steps, run on shapes without values."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -14,14 +15,17 @@ from hpctrg.methods.layouts import LAYOUTS
 from hpctrg.methods.method import PURE
 from hpctrg.methods.sites import Site
 from hpctrg.platform.arrays import Arrays
-from hpctrg.platform.gpu import GPU_TILE_BYTES
+from hpctrg.platform.gpu import GpuArrays
 from hpctrg.platform.machine import PRECISIONS, Machine
 from hpctrg.platform.meter import Cost, add_costs
 from hpctrg.platform.shapes import ShapeArrays, ShapeRanks
 from hpctrg.tensors import Tensor
+from hpctrg.tensors.blocks import block_shapes
 
 #: Real steps up to this many flops each may be run to learn the true ranks of the tensors.
 _CHEAP_FLOPS = 1e10
+#: The host's memory for Python with its libraries, and what is assumed for CUDA's.
+INTERPRETER_BYTES, CUDA_BYTES = 250 * 10**6, 2 * 10**9
 
 
 @dataclass(frozen=True)
@@ -52,6 +56,9 @@ class Plan:
     largest_operand: int = 0
     largest_decomposition: int = 0
     largest_message: int = 0
+    #: The largest checkpoint, of all ranks together.
+    checkpoint_bytes: int = 0
+    host_memory: int = 0
 
     @property
     def peak_memory(self) -> int:
@@ -110,7 +117,7 @@ class Planner:
         plan = Plan(setup.room)
         for key, recipes in self.flows.items():
             flow = self._on_shapes(key, setup)
-            _finish(flow)
+            plan.checkpoint_bytes = max(plan.checkpoint_bytes, _finish(flow))
             for _ in recipes:
                 add_costs(plan.stages, flow.history.overhead | flow.history.stages)
             for name in ("largest_operand", "largest_decomposition", "largest_message"):
@@ -120,7 +127,19 @@ class Planner:
         plan.array_memory = plan.peak_memory
         for cost in plan.stages.values():
             cost.peak_memory += _allocator_share(cost.peak_memory, setup.on_gpu)
+        plan.host_memory = self._host_memory(plan, setup)
+        if setup.on_gpu and self.point.job.compute.gpu_aware_mpi:
+            for cost in plan.stages.values():
+                cost.peak_memory += _staging(plan)
         return plan
+
+    def _host_memory(self, plan: Plan, setup: Setup) -> int:
+        if not setup.on_gpu:
+            return plan.peak_memory + INTERPRETER_BYTES
+        # The host takes over a decomposition that fails, and holds the correction's matrices.
+        fallback = 5 * 16 * plan.largest_decomposition**2
+        correction = plan.stages.get("correction", Cost()).peak_memory
+        return INTERPRETER_BYTES + CUDA_BYTES + _staging(plan) + max(fallback, correction)
 
     def _layout(self, machine: Machine) -> Any:
         compute = self.point.job.compute
@@ -132,7 +151,7 @@ class Planner:
         return self._prepared[key]
 
     def _on_shapes(self, key: str, setup: Setup, real: Flow | None = None) -> Flow:
-        arrays = ShapeArrays(GPU_TILE_BYTES if setup.on_gpu else Arrays.tile_bytes)
+        arrays = ShapeArrays(GpuArrays if setup.on_gpu else Arrays)
         layout = self._layout(Machine(arrays, ShapeRanks(arrays, setup.ranks), room=setup.room))
         recipe, real = self.flows[key][0], real or self._probed.get(key)
         if real is None:
@@ -167,6 +186,11 @@ class Planner:
             self._probed[key] = real
 
 
+def _staging(plan: Plan) -> int:
+    """A buffer each way, for real or complex numbers of two precisions, rounded up."""
+    return 6 * plan.largest_message
+
+
 def _allocator_share(arrays: int, on_gpu: bool) -> int:
     """Freed memory that is held for reuse: measured on the host, and assumed for CuPy's pool."""
     return arrays // 10 if on_gpu else min(arrays // 2, 48 * 10**6)
@@ -187,16 +211,28 @@ def _signature(flow: Flow) -> Any:
     return list(flow.sites), [t.shape for t in parts if isinstance(t, Tensor)]
 
 
-def _finish(flow: Flow) -> None:
-    """Once a step leaves the shapes as they were, the remaining steps cost the same."""
+def _stored_bytes(flow: Flow) -> int:
+    parts = (part for site in flow.sites.values() for part in site.parts().values())
+    return sum(
+        t.dtype.itemsize * sum(math.prod(shape) for _, shape in block_shapes(t.legs, t.charge))
+        for t in parts
+        if isinstance(t, Tensor)
+    )
+
+
+def _finish(flow: Flow) -> int:
+    """Returns the largest checkpoint. Steps that leave the shapes alone all cost the same."""
     total: dict[str, Cost] = {}
+    largest = _stored_bytes(flow)
     unlike = CORRECTED_STEPS if flow.recipe.corrects else flow.recipe.model.dim
     while not flow.finished:
         before, flow.history.stages = _signature(flow), {}
         flow.advance()
+        largest = max(largest, _stored_bytes(flow))
         settled = _signature(flow) == before and flow.steps_done > unlike
         for _ in range(1 + settled * (len(flow.recipe.schedule) - flow.steps_done)):
             add_costs(total, flow.history.stages)
         if settled:
             break
     flow.history.stages = total
+    return largest

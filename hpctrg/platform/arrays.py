@@ -26,6 +26,8 @@ class Arrays:
     has_values = True
     #: The tile size in bytes beyond which larger products are no faster.
     tile_bytes = 16 << 20
+    #: The most bytes in one message.
+    message_bytes = 1 << 30
     #: No operand or result of one product has more elements: cuBLAS counts in 32 bits.
     operand_limit = 2**31 - 1
     #: Measure the peak memory of each stage, not only of the run.
@@ -92,6 +94,7 @@ class Arrays:
         elif largest <= self.operand_limit:
             self.meter.largest_operand = max(self.meter.largest_operand, largest)
             self.meter.count_flops((8 if a.dtype.kind == "c" else 2) * rows * inner * columns)
+            self.meter.count("kernels")
             self._product(a, b, out)
         elif rows >= max(inner, columns):
             for half in _halves(rows):

@@ -15,6 +15,8 @@ log = logging.getLogger(__name__)
 #: cuSOLVER is reported to fail from 19000 rows in SVD and 23000 in eigh; the host takes over.
 DECOMPOSITION_LIMIT = 18000
 GPU_TILE_BYTES = 1 << 30
+#: It bounds the buffers that messages pass through.
+GPU_MESSAGE_BYTES = 1 << 27
 #: CuPy uploads through a pinned buffer as large as the array, and keeps that buffer.
 _UPLOAD_ELEMENTS = 1 << 24
 
@@ -49,6 +51,7 @@ class GpuArrays(Arrays):
 
     name = "cupy"
     tile_bytes = GPU_TILE_BYTES
+    message_bytes = GPU_MESSAGE_BYTES
 
     def __init__(self, local_rank: int, meter: Meter | None = None) -> None:
         super().__init__(meter)
@@ -77,6 +80,7 @@ class GpuArrays(Arrays):
         return int(0.95 * min(free, self._pool.get_limit() or free))
 
     def upload(self, array: np.ndarray) -> Array:
+        self.meter.count("uploads")
         flat = np.ascontiguousarray(array).reshape(-1)
         if flat.size <= _UPLOAD_ELEMENTS:
             return self.xp.asarray(flat).reshape(array.shape)
@@ -87,9 +91,17 @@ class GpuArrays(Arrays):
         return out.reshape(array.shape)
 
     def download(self, array: Array) -> np.ndarray:
+        self.meter.count("downloads")
         return self.xp.asnumpy(array)
 
+    def pinned(self, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+        """On the host, in memory that the device can copy to and from directly."""
+        import cupyx
+
+        return cupyx.empty_pinned(shape, dtype)
+
     def copy(self, target: Array, source: Array) -> None:
+        self.meter.count("kernels")
         target[...] = source
 
     def synchronize(self) -> None:
@@ -147,7 +159,7 @@ class GpuArrays(Arrays):
         return self.upload(u), s, self.upload(vh)
 
     def _solve(self, routine: Any, a: Array, **options: Any) -> Any:
-        """cuSOLVER's answer, or None if the matrix is too large or it reports a failure."""
+        """cuSOLVER's answer, or None if the matrix or its workspace is too large, or it reports a failure."""
         import cupyx
 
         if max(a.shape) > DECOMPOSITION_LIMIT:
@@ -155,7 +167,7 @@ class GpuArrays(Arrays):
         try:
             with cupyx.errstate(linalg="raise"):
                 return routine(a, **options)
-        except (np.linalg.LinAlgError, RuntimeError):
+        except (np.linalg.LinAlgError, RuntimeError, MemoryError):
             return None
 
     def _for_host(self, routine: str, a: Array) -> np.ndarray:

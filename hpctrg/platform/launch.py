@@ -13,7 +13,7 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from hpctrg.errors import HpctrgError, JobError
+from hpctrg.errors import HpctrgError, JobError, out_of_memory
 from hpctrg.platform import gpu, host
 from hpctrg.platform.arrays import Arrays
 from hpctrg.platform.ranks import Ranks
@@ -28,12 +28,22 @@ _SIZE_VARIABLES = (
     "SLURM_STEP_NUM_TASKS",
 )
 _RANK_VARIABLES = ("PMIX_RANK", "PMI_RANK", "PALS_RANKID", "ALPS_APP_PE")
-_LOCAL_RANK_VARIABLES = ("OMPI_COMM_WORLD_LOCAL_RANK", "MV2_COMM_WORLD_LOCAL_RANK")
+_LOCAL_RANK_VARIABLES = (
+    "OMPI_COMM_WORLD_LOCAL_RANK",
+    "MV2_COMM_WORLD_LOCAL_RANK",
+    "MPI_LOCALRANKID",
+)
 
 
 def _first_number(names: tuple[str, ...]) -> tuple[str, int] | None:
     found = ((name, os.environ.get(name, "")) for name in names)
     return next(((name, int(value)) for name, value in found if value.isdigit()), None)
+
+
+def _local_rank() -> tuple[str, int] | None:
+    """Slurm's comes last, and only in a task of srun: the ranks of mpirun may inherit a 0."""
+    of_srun = ("SLURM_LOCALID",) * ("SLURM_STEP_NUM_TASKS" in os.environ)
+    return _first_number(_LOCAL_RANK_VARIABLES + of_srun)
 
 
 def start_ranks(comm: Any = None, bind_early: bool = False) -> Ranks:
@@ -42,7 +52,7 @@ def start_ranks(comm: Any = None, bind_early: bool = False) -> Ranks:
     several = launched[1] > 1 if launched else _first_number(_RANK_VARIABLES) is not None
     if comm is None and (_is_in_pool() or not (several or _mpi_is_running())):
         return Ranks(Arrays())
-    if bind_early and (local := _first_number(_LOCAL_RANK_VARIABLES)):
+    if bind_early and (local := _local_rank()):
         with suppress(JobError):  # Open MPI wants the device chosen first; errors come later
             gpu.bind(local[1])
     try:
@@ -86,12 +96,14 @@ def leaving_together(ranks: Ranks) -> Iterator[None]:
     """An error that only some ranks know of ends all of them, or the others would wait for ever."""
     try:
         yield
+        ranks.close()
     except GeneratorExit:
         raise
     except BaseException as error:
-        foreseen = isinstance(error, (HpctrgError, OSError))
+        foreseen = isinstance(error, (HpctrgError, OSError, MemoryError))
         if ranks.size > 1 and not getattr(error, "shared", False):
             text = f"{error}\n" if foreseen else traceback.format_exc()
+            text = f"{out_of_memory(error)}\n" if isinstance(error, MemoryError) else text
             sys.stderr.write(f"hpctrg: error on rank {ranks.rank}: {text}")
             ranks.abort(getattr(error, "status", 1) if foreseen else 1)
         raise
@@ -105,6 +117,7 @@ class Seat:
     cores: set[int]
     device: str | None
     free_memory: int
+    host_memory: int
 
 
 @dataclass(frozen=True)
@@ -122,26 +135,38 @@ class Platform:
             s.free_memory // places.count(p) for s, p in zip(self.seats, places, strict=True)
         )
 
+    @property
+    def host_memory(self) -> int:
+        """Of the host's memory, likewise."""
+        hosts = [seat.host for seat in self.seats]
+        return min(seat.host_memory // hosts.count(seat.host) for seat in self.seats)
+
     def describe(self) -> str:
         threads = f", {self.threads} BLAS thread{'s' * (self.threads > 1)}" if self.threads else ""
         if self.ranks.size == 1:
             return f"one process on {self.arrays.name}{threads}"
-        return f"{self.ranks.size} ranks on {self.arrays.name}{threads} each ({self.ranks.library})"
+        link = self.ranks.library + ", and NCCL" * (self.ranks.transport == "nccl")
+        return f"{self.ranks.size} ranks on {self.arrays.name}{threads} each ({link})"
 
 
 @contextmanager
-def open_platform(ranks: Ranks, backend: str, gpu_aware: bool = False) -> Iterator[Platform]:
+def open_platform(
+    ranks: Ranks, backend: str, gpu_aware: bool = False, transport: str | None = None
+) -> Iterator[Platform]:
     if backend == "auto":
         backend = "cupy" if all(ranks.collect(_has_gpu())) else "numpy"
     arrays = ranks.together(
         lambda: gpu.GpuArrays(ranks.local_rank) if backend == "cupy" else Arrays()
     )
-    ranks.arrays, ranks.gpu_aware = arrays, gpu_aware and backend == "cupy"
-    if isinstance(arrays, gpu.GpuArrays):
-        device, free = str(arrays.device.pci_bus_id), arrays.free_memory()
-    else:
-        device, free = None, int(0.9 * host.node_memory())
-    seat = Seat(socket.gethostname(), host.cores(), device, free)
+    if transport == "nccl" and backend != "cupy":
+        raise JobError("compute.transport: nccl is for GPUs, and this runs on NumPy").everywhere()
+    device = str(arrays.device.pci_bus_id) if isinstance(arrays, gpu.GpuArrays) else None
+    places = ranks.collect((socket.gethostname(), device))
+    ranks.connect(arrays, transport or "auto", gpu_aware, len(set(places)) == len(places))
+    # After `connect`, since NCCL's buffers lie outside CuPy's pool.
+    on_host = int(0.9 * host.node_memory())
+    free = arrays.free_memory() if isinstance(arrays, gpu.GpuArrays) else on_host
+    seat = Seat(socket.gethostname(), host.cores(), device, free, on_host)
     seats = ranks.collect(seat)
     sharing = [
         n for n, other in enumerate(seats) if (other.host, other.device) == (seat.host, device)

@@ -77,7 +77,11 @@ class Machine:
         meter = self.arrays.meter
         cost = meter.current = meter.stages.setdefault(name, Cost())
         self.cuts.place, start = name, time.perf_counter()
-        yield
+        try:
+            yield
+        except MemoryError as error:
+            vars(error)["stage"] = name
+            raise
         self.arrays.synchronize()
         cost.seconds += time.perf_counter() - start
         cost.peak_memory = max(cost.peak_memory, self.arrays.take_peak_memory())

@@ -17,14 +17,17 @@ class Cost:
     decomposition_flops: float = 0.0
     traffic: float = 0.0
     peak_memory: int = 0
+    #: Products and copies of blocks, each of which is a launch on a GPU.
+    kernels: float = 0.0
+    #: Arrays that pass between the host and a GPU. Those to the host wait for the device.
+    uploads: float = 0.0
+    downloads: float = 0.0
 
     def add(self, other: "Cost") -> None:
-        self.seconds += other.seconds
-        self.communication_seconds += other.communication_seconds
-        self.flops += other.flops
-        self.decomposition_flops += other.decomposition_flops
-        self.traffic += other.traffic
-        self.peak_memory = max(self.peak_memory, other.peak_memory)
+        peak = max(self.peak_memory, other.peak_memory)
+        for name, value in vars(other).items():
+            vars(self)[name] += value
+        self.peak_memory = peak
 
 
 class Meter:
@@ -43,6 +46,9 @@ class Meter:
         """The costs since the last call."""
         stages, self.stages = self.stages, {}
         return stages
+
+    def count(self, name: str, number: int = 1) -> None:
+        vars(self.current)[name] += number * self.repeats
 
     def count_flops(self, flops: float) -> None:
         self.current.flops += flops * self.repeats

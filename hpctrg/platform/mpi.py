@@ -4,24 +4,28 @@ The thread level stays at mpi4py's default. At a lower one MPICH sums large arra
 which takes minutes when ranks outnumber cores.
 """
 
+import logging
 import sys
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any, TypeVar
 
-import numpy as np
 from mpi4py import MPI
 from mpi4py.util import pkl5
 
+from hpctrg.errors import HpctrgError, JobError
+from hpctrg.platform import nccl
 from hpctrg.platform.arrays import Array, Arrays
+from hpctrg.platform.gpu import GpuArrays
 from hpctrg.platform.ranks import Ranks
+from hpctrg.platform.transports import Direct, Staged, Transport
 
 T = TypeVar("T")
+log = logging.getLogger(__name__)
 
 
 class MpiRanks(Ranks):
-    """Device arrays travel through the host unless `gpu_aware` is set."""
+    """MPI starts the ranks and carries small objects. Arrays go by the transport of `connect`."""
 
     def __init__(self, arrays: Arrays, comm: Any = None) -> None:
         super().__init__(arrays)
@@ -31,6 +35,10 @@ class MpiRanks(Ranks):
         node = self.comm.Split_type(MPI.COMM_TYPE_SHARED, key=self.rank)
         self.local_rank = node.Get_rank()
         node.Free()
+        self._link: Transport = Direct(self.comm)
+        self._staged: dict[bool, Staged] = {}
+        #: One communicator serves the whole run; or why there is none.
+        self._nccl: nccl.Nccl | str | None = None
 
     def collect(self, value: T) -> list[T]:
         with self.arrays.meter.message(0, 0):
@@ -47,36 +55,67 @@ class MpiRanks(Ranks):
             time.sleep(0.2)  # a launcher drops the output that it has not yet forwarded
             self.comm.Abort(status)
 
-    def _readable(self, array: Array) -> Any:
-        if self.gpu_aware:
-            self.arrays.synchronize()
-            return array
-        return self.arrays.download(array)
+    def connect(self, arrays: Arrays, transport: str, gpu_aware: bool, own_devices: bool) -> None:
+        super().connect(arrays, transport, gpu_aware, own_devices)
+        self._link = Direct(self.comm)
+        if isinstance(arrays, GpuArrays) and self.size > 1:
+            if gpu_aware not in self._staged:
+                self._staged[gpu_aware] = Staged(self.comm, arrays, gpu_aware)
+            self._link = self._staged[gpu_aware]
+            if transport != "mpi":
+                self._prefer_nccl(arrays, transport == "nccl", own_devices)
+        self.transport = self._link.name
 
-    @contextmanager
-    def _writable(self, array: Array, read: bool) -> Iterator[Any]:
-        direct = self.gpu_aware or isinstance(array, np.ndarray)
-        buffer = self._readable(array) if direct or read else np.empty(array.shape, array.dtype)
-        yield buffer
-        if not direct:
-            array[...] = self.arrays.upload(buffer)
+    def _prefer_nccl(self, arrays: GpuArrays, is_required: bool, own_devices: bool) -> None:
+        if self._nccl is None:
+            self._nccl = self._start_nccl(arrays, own_devices)
+            if isinstance(self._nccl, str) and self.rank == 0 and not is_required:
+                log.info("arrays travel through MPI, since %s", self._nccl)
+        if not isinstance(self._nccl, str):
+            self._link = self._nccl
+        elif is_required:
+            raise JobError(
+                f"compute.transport: nccl cannot be used, since {self._nccl}"
+            ).everywhere()
+
+    def _start_nccl(self, arrays: GpuArrays, own_devices: bool) -> nccl.Nccl | str:
+        """Or why not. All ranks come to the same answer."""
+        module = nccl.library()
+        versions = self.collect(module and module.get_version())
+        if not all(versions):
+            return f"rank {versions.index(None)} has no NCCL; the `nccl` extra installs it"
+        if len(set(versions)) > 1 or not own_devices:
+            return "ranks share a GPU" if not own_devices else "ranks differ in their NCCL"
+
+        def attempt(action: Callable[[], T]) -> tuple[T | None, str | None]:
+            try:
+                value, failure = action(), None
+            except (HpctrgError, RuntimeError, KeyError) as error:
+                value, failure = None, f"NCCL does not work on rank {self.rank}: {error}"
+            return value, next(filter(None, self.collect(failure)), None)
+
+        unique_id, failure = attempt(lambda: None if self.rank else module.get_unique_id())
+        if failure:
+            return failure
+        link, failure = attempt(lambda: nccl.Nccl(self.comm, arrays, self.announce(unique_id)))
+        if link is not None and not failure:
+            failure = attempt(link.check)[1]
+        if link is not None and failure:
+            link.comm.abort()
+        return failure or link or ""
+
+    def close(self) -> None:
+        if isinstance(self._nccl, nccl.Nccl):
+            self._nccl.close()
+            self._nccl, self._link = None, Direct(self.comm)
 
     def _sum(self, array: Array) -> None:
-        with self._writable(array, read=True) as buffer:
-            self.comm.Allreduce(MPI.IN_PLACE, buffer, op=MPI.SUM)
+        self._link.sum(array)
 
     def _broadcast(self, array: Array, root: int) -> None:
-        if self.rank == root:
-            self.comm.Bcast(self._readable(array), root=root)
-            return
-        with self._writable(array, read=False) as buffer:
-            self.comm.Bcast(buffer, root=root)
+        self._link.broadcast(array, root)
 
     def _exchange(
         self, sent: Array, counts: list[int] | None, received: Array, incoming: list[int]
     ) -> None:
-        with self._writable(received, read=False) as buffer:
-            if counts is None:
-                self.comm.Allgatherv(self._readable(sent), [buffer, incoming])
-            else:
-                self.comm.Alltoallv([self._readable(sent), counts], [buffer, incoming])
+        self._link.exchange(sent, counts, received, incoming)

@@ -18,13 +18,20 @@ class Ranks:
     size = 1
     local_rank = 0
     library = "none"
-    #: Hand device arrays to MPI directly, instead of through the host.
-    gpu_aware = False
+    transport = "none"
     #: Bytes in one buffer of one call. Open MPI counts in 32 bits.
     message_limit = 1 << 30
 
     def __init__(self, arrays: Arrays) -> None:
         self.arrays = arrays
+
+    def connect(self, arrays: Arrays, transport: str, gpu_aware: bool, own_devices: bool) -> None:
+        """From now on, carry the arrays of this backend."""
+        self.arrays = arrays
+        self.message_limit = min(type(self).message_limit, arrays.message_bytes)
+
+    def close(self) -> None:
+        """At a normal end, on all ranks."""
 
     # Small Python objects
 
@@ -113,12 +120,14 @@ class Ranks:
     def _pieces(self, array: Array) -> list[Array]:
         if self.size == 1:
             return []
+        self.arrays.synchronize()  # or running kernels would count as communication
         flat, step = array.reshape((array.size,)), max(1, self.message_limit // array.itemsize)
         return [flat[start : start + step] for start in range(0, array.size, step)]
 
     def _counted_exchange(
         self, sent: Array, counts: list[int] | None, received: Array, incoming: list[int]
     ) -> None:
+        self.arrays.synchronize()
         size = max(sent.size, received.size) * sent.itemsize
         with self.arrays.meter.message(size, (received.size - incoming[self.rank]) * sent.itemsize):
             self._exchange(sent, counts, received, incoming)

@@ -86,9 +86,9 @@ class ShapeArrays(Arrays):
     name = "shapes"
     has_values = False
 
-    def __init__(self, tile_bytes: int) -> None:
+    def __init__(self, like: type[Arrays]) -> None:
         super().__init__()
-        self.tile_bytes = tile_bytes
+        self.tile_bytes, self.message_bytes = like.tile_bytes, like.message_bytes
         self.used = self.peak = 0
 
     def empty(self, shape: tuple[int, ...], dtype: Any) -> Shape:
@@ -98,13 +98,15 @@ class ShapeArrays(Arrays):
     zeros = empty
 
     def upload(self, array: np.ndarray) -> Shape:
+        self.meter.count("uploads")
         return self.empty(array.shape, array.dtype)
 
     def download(self, array: Array) -> np.ndarray:
+        self.meter.count("downloads")
         return np.broadcast_to(np.ones((), array.dtype), array.shape)
 
     def copy(self, target: Array, source: Array) -> None:
-        pass
+        self.meter.count("kernels")
 
     def loop(self, tiles: Sequence[T]) -> Iterator[T]:
         before = self.meter.repeats
@@ -128,6 +130,7 @@ class ShapeArrays(Arrays):
 
     def _svd(self, a: Array) -> tuple[Array, np.ndarray, Array]:
         rank = min(a.shape)
+        self.meter.count("downloads")
         u, vh = self.empty((a.shape[0], rank), a.dtype), self.empty((rank, a.shape[1]), a.dtype)
         self.empty((2, *a.shape), a.dtype)  # LAPACK's workspace
         return u, 1 / np.arange(1.0, rank + 1), vh
@@ -138,4 +141,4 @@ class ShapeRanks(Ranks):
 
     def __init__(self, arrays: Arrays, size: int) -> None:
         super().__init__(arrays)
-        self.size = size
+        self.size, self.message_limit = size, min(self.message_limit, arrays.message_bytes)

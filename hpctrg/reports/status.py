@@ -1,14 +1,17 @@
 """How far the points in an output directory have come."""
 
 import json
+import logging
 from pathlib import Path
 from typing import Any
 
 from hpctrg.errors import JobError
 from hpctrg.jobs.point import lookup
-from hpctrg.slurm import submission as slurm_jobs
+from hpctrg.slurm.queue import queued_points
 from hpctrg.storage import checkpoints, locks, results
 from hpctrg.storage.store import POINTS_FILE
+
+log = logging.getLogger(__name__)
 
 
 def survey(output: Path) -> list[dict[str, Any]]:
@@ -32,7 +35,9 @@ def survey(output: Path) -> list[dict[str, Any]]:
         points.setdefault(name, {"name": name, "swept": {}, "steps": None})
     if not points:
         raise JobError(f"{output}: holds no hpctrg results, checkpoints or planned points")
-    queued = slurm_jobs.queued_points(output)
+    queued = queued_points(output, points.keys() - stored.keys())
+    if queued is None:
+        log.warning("squeue does not answer, so it is unknown which points are queued")
     finished = stored  # the latest job may list a point whose result is superseded
     for name, point in points.items():
         if name in finished:
@@ -43,7 +48,8 @@ def survey(output: Path) -> list[dict[str, Any]]:
                 if key in finished[name]
             }
         else:
-            idle = "queued" if name in queued else "interrupted" if name in reached else "pending"
+            idle = "interrupted" if name in reached else "pending"
+            idle = "unknown" if queued is None else "queued" if name in queued else idle
             point["state"] = "running" if locks.is_claimed(output, name) else idle
             point["step"] = reached.get(name, 0)
     return list(points.values())

@@ -1,16 +1,17 @@
-"""A check of the ranks, their devices and one small result that is known in closed form."""
+"""A check of the ranks, their devices and rates, and one small result with a closed form."""
 
 import math
 from typing import Any
-
-import numpy as np
 
 from hpctrg.flow.flow import Flow
 from hpctrg.jobs.written_job import WrittenJob
 from hpctrg.methods.layouts import Layout
 from hpctrg.platform.launch import Platform
 from hpctrg.platform.machine import Machine
+from hpctrg.running.trials import Trials
+from hpctrg.storage.results import versions
 
+_MESSAGES = ("sum", "broadcast", "gather", "exchange")
 _BETA = 0.2
 _JOB = {
     "model": {"name": "ising", "dim": 4, "beta": _BETA},
@@ -24,15 +25,15 @@ _EXACT = 2 * _BETA + math.log((2 * math.cosh(2 * _BETA)) ** 4 + (2 * math.sinh(2
 def examine(where: Platform) -> list[dict[str, Any]]:
     """One report for each rank."""
     ranks, arrays = where.ranks, where.arrays
-    summed = arrays.upload(np.full(1000, ranks.rank + 1.0))
-    ranks.sum(summed)
+    trials = Trials(arrays, ranks)
+    trials.run()
     flow = Flow.start(
         WrittenJob.of(_JOB).points()[0].measurement.recipes[None], Layout(Machine(arrays, ranks))
     )
     while not flow.finished:
         flow.advance()
     error, seat = abs(flow.outcome().log_z - _EXACT), where.seats[ranks.rank]
-    messages_ok = bool(np.all(arrays.download(summed) == ranks.size * (ranks.size + 1) / 2))
+    messages_ok = not any(name.startswith(_MESSAGES) for name in trials.failed)
     return ranks.collect({
         "rank": ranks.rank,
         "host": seat.host,
@@ -44,5 +45,10 @@ def examine(where: Platform) -> list[dict[str, Any]]:
         "mpi": ranks.library,
         "messages_ok": messages_ok,
         "log_z_error": error,
-        "ok": messages_ok and error < 1e-10,
+        "transport": ranks.transport,
+        "failed": trials.failed,
+        "errors": trials.errors,
+        "rates": trials.rates,
+        "versions": versions(where),
+        "ok": not trials.failed and error < 1e-10,
     })  # fmt: skip

@@ -14,6 +14,7 @@ from hpctrg.jobs.point import Point
 from hpctrg.methods import METHODS
 from hpctrg.methods.layouts import LAYOUTS, Layout
 from hpctrg.observables.estimators import Shift
+from hpctrg.planning import resources
 from hpctrg.planning.fitting import choose_rooms
 from hpctrg.planning.planner import Setup
 from hpctrg.platform.launch import Platform, open_platform
@@ -21,7 +22,7 @@ from hpctrg.platform.machine import PRECISIONS, Machine
 from hpctrg.platform.ranks import Ranks
 from hpctrg.running.progress import Progress
 from hpctrg.running.stopping import StopRequest
-from hpctrg.storage import results
+from hpctrg.storage import results, sharing
 from hpctrg.storage.locks import BusyError
 from hpctrg.storage.results import Result
 from hpctrg.storage.store import PointStore, register, result_path
@@ -37,6 +38,8 @@ class Runner:
     ) -> None:
         self.ranks, self.stop, self.by_stage = ranks, stop or StopRequest(), by_stage
         self.rooms: dict[str, int] = {}
+        #: Bytes of the host that a rank can spare for a copy of a checkpoint.
+        self.spare_memory: dict[str, int] = {}
         self._next_step_seconds = 0.0
         self._has_worked = False
         self._said: set[str] = set()
@@ -50,26 +53,47 @@ class Runner:
     @contextmanager
     def platform(self, point: Point) -> Iterator[Platform]:
         compute = point.job.compute
-        with open_platform(self.ranks, compute.backend, compute.gpu_aware_mpi) as platform:
+        with open_platform(
+            self.ranks, compute.backend, compute.gpu_aware_mpi, compute.transport
+        ) as platform:
             platform.arrays.by_stage = self.by_stage
             yield platform
 
     def check(self, points: Sequence[Point]) -> None:
         """Refuse, before any work or write, a backend that is absent or a point that cannot fit."""
-        found: dict[str, tuple[bool, int]] = {}
+        found: dict[tuple[str, str | None], Platform] = {}
         for point in points:
-            if point.job.compute.backend not in found:
-                with self.platform(point) as where:
-                    found[point.job.compute.backend] = where.arrays.name == "cupy", where.memory
+            if (key := (point.job.compute.backend, point.job.compute.transport)) not in found:
+                with self.platform(point) as found[key]:
+                    pass
+
+        def place_of(point: Point) -> Platform:
+            return found[point.job.compute.backend, point.job.compute.transport]
 
         def setup_of(point: Point) -> Setup:
-            on_gpu, memory = found[point.job.compute.backend]
-            return Setup(self.ranks.size, on_gpu, point.job.compute.memory or memory)
+            where = place_of(point)
+            memory = point.job.compute.memory or where.memory
+            return Setup(self.ranks.size, where.arrays.name == "cupy", memory)
 
-        def missing() -> list[Point]:
-            return [p for p in points if not ((path := result_path(p)) and path.is_file())]
+        def fit() -> tuple[dict[str, int], dict[str, int]]:
+            missing = [p for p in points if not ((path := result_path(p)) and path.is_file())]
+            rooms = choose_rooms(missing, setup_of)
+            missing = [p for p in missing if p.output or setup_of(p).on_gpu]
+            needs = resources.needs_of(missing, setup_of)
+            resources.require_disk(missing, needs)
+            spare = {}
+            for point in missing:
+                available, need = place_of(point).host_memory, needs[point.name]
+                if setup_of(point).on_gpu:
+                    resources.require_host_memory(need, available, "ask for more with slurm.mem")
+                else:
+                    available = min(available, point.job.compute.memory or available)
+                spare[point.name] = (available - need.host_memory) // 2
+            return rooms, spare
 
-        self.rooms |= self.ranks.on_first(lambda: choose_rooms(missing(), setup_of))
+        rooms, spare = self.ranks.on_first(fit)
+        self.rooms |= rooms
+        self.spare_memory |= spare
 
     def agreed(self, point: Point) -> Point:
         """Round-off must not give two ranks different orders."""
@@ -89,6 +113,7 @@ class Runner:
         numbers = range(len(points)) if chosen is None else chosen
         self.check([points[n] for n in numbers])
         self.ranks.on_first(lambda: register(points))
+        self.require_shared(points[0])
         waiting = []
         for number in numbers:
             point = points[number]
@@ -103,6 +128,10 @@ class Runner:
                 waiting.append(point)
         for point in waiting:
             yield self.warned(point, self.result(point, result_path(point)))
+
+    def require_shared(self, point: Point) -> None:
+        if point.output:
+            sharing.require_shared(point.output, self.ranks)
 
     def warned(self, point: Point, result: Result) -> Result:
         for sentence in result.warnings:
@@ -160,10 +189,12 @@ class Runner:
         start = time.monotonic()
         flow.advance()
         self._has_worked, self._next_step_seconds = True, time.monotonic() - start
+        self._next_step_seconds += store.cadence.cost if store else 0.0
         ends_point = flow.finished and is_last_flow
         reason = None if ends_point else self._reason_to_stop()
         if store is not None:
-            store.after_step(flow, ends_point, stopping=reason is not None)
+            spare = self.spare_memory.get(store.point.name, 0)
+            store.after_step(flow, ends_point, reason is not None, spare)
         if reason:
             raise _stopped(reason, f"after step {flow.steps_done}", store is not None)
 

@@ -70,6 +70,7 @@ class Search:
     def run(self, runner: Runner) -> Iterator[Result]:
         """A sweep goes on past a point that has no transition, and reports it at the end."""
         runner.check([self.at(p, end) for p in self.points for end in (self.low, self.high)])
+        runner.require_shared(self.points[0])
         failures = []
         for point in self.points:
             try:

@@ -24,6 +24,8 @@ class Script:
     #: The value of `srun --mpi`.
     mpi: str | None
     options: Sequence[str] = ()
+    #: By default the frozen job in `folder`.
+    job: str | None = None
 
     @property
     def warning_seconds(self) -> int:
@@ -39,11 +41,24 @@ class Script:
     def _task(self) -> str:
         return "${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID" if self.tasks else "$SLURM_JOB_ID"
 
-    def text(self) -> str:
-        parts = (self._directives(), self._environment(), self._launch(), self._requeue())
+    def text(self, body: Sequence[str] = ()) -> str:
+        """`body` takes the place of the run and its requeueing."""
+        parts = [self._directives(), self._environment()]
+        parts += [list(body)] if body else [self._launch(), self._requeue()]
         return "#!/bin/bash\n" + "\n\n".join("\n".join(lines) for lines in parts) + "\n"
 
     def _directives(self) -> list[str]:
+        lines = [f"--{name}={_directive_value(value)}" for name, value in self._options().items()]
+        lines += ["--requeue"] * bool(self.keys.max_requeues)
+        return [f"#SBATCH {line}" for line in (*lines, *self.keys.directives)]
+
+    def arguments(self) -> list[str]:
+        """The same for sbatch's command line, which alone wins over SBATCH_* variables."""
+        words = [f"--{name}={value}" for name, value in self._options().items()]
+        words += ["--requeue"] * bool(self.keys.max_requeues)
+        return words + [w for line in self.keys.directives for w in shlex.split(line, True)]
+
+    def _options(self) -> dict[str, str]:
         keys = self.keys
         gpus = ":".join(filter(None, (keys.gpu_type, str(keys.gpus_per_node))))
         options = {
@@ -66,9 +81,7 @@ class Script:
             # mpirun's ranks are no job step, so the shell takes the signal and passes it on.
             "signal": f"{'B:' * (keys.launcher == 'mpirun')}USR1@{self.warning_seconds}",
         }
-        lines = [f"--{name}={_directive_value(str(v))}" for name, v in options.items() if v]
-        lines += ["--requeue"] * bool(keys.max_requeues)
-        return [f"#SBATCH {line}" for line in (*lines, *keys.directives)]
+        return {name: str(value) for name, value in options.items() if value}
 
     def _environment(self) -> list[str]:
         modules = [f"module load {shlex.join(line.split())}" for line in self.keys.modules]
@@ -85,7 +98,7 @@ class Script:
         ]
 
     def _launch(self) -> list[str]:
-        keys, job = self.keys, str(self.folder / "job.yaml")
+        keys, job = self.keys, self.job or str(self.folder / "job.yaml")
         words = [keys.python or sys.executable, "-m", "hpctrg", "run", job, *self.options]
         if keys.time:
             budget = max(1, round(as_seconds(keys.time)) - self.warning_seconds // 2)
@@ -96,7 +109,11 @@ class Script:
             command += ' --points "${points[$SLURM_ARRAY_TASK_ID]}"'
         if keys.launcher == "srun":
             srun = ["srun", f"--ntasks={keys.ranks}", f"--cpus-per-task={keys.cpus_per_task}"]
-            srun += ["--kill-on-bad-exit=1", *["--gpu-bind=none"] * bool(keys.gpus_per_node)]
+            srun += [
+                "--export=ALL",
+                "--kill-on-bad-exit=1",
+                *["--gpu-bind=none"] * bool(keys.gpus_per_node),
+            ]
             srun += [f"--mpi={self.mpi}"] * bool(self.mpi)
             return [*lines, "trap : USR1", f"{shlex.join(srun)} \\\n    {command}", "status=$?"]
         return [

@@ -1,9 +1,7 @@
 """Submitting the missing points of a job to Slurm, and waiting for them."""
 
-import json
 import os
 import re
-import subprocess
 import sys
 import time
 from collections.abc import Sequence
@@ -14,11 +12,14 @@ import yaml
 
 from hpctrg.errors import HpctrgError, JobError
 from hpctrg.jobs.point import Point, digest
+from hpctrg.jobs.schema import SlurmKeys
 from hpctrg.jobs.written_job import WrittenJob
 from hpctrg.paths import literal
+from hpctrg.planning import resources
 from hpctrg.planning.fitting import choose_rooms
 from hpctrg.planning.planner import Setup
 from hpctrg.platform import host
+from hpctrg.slurm.queue import ask, note_submission, queued_points
 from hpctrg.slurm.script import Script
 from hpctrg.storage import files
 from hpctrg.storage.store import register, stored_result
@@ -35,13 +36,6 @@ mpi4py.rc.initialize = False
 from mpi4py import MPI
 print(MPI.Get_library_version())
 """
-
-
-def _ask(*command: str, cwd: Path | None = None) -> subprocess.CompletedProcess[str]:
-    try:
-        return subprocess.run(command, cwd=cwd, capture_output=True, text=True, errors="replace")
-    except OSError as error:
-        return subprocess.CompletedProcess(command, 127, "", f"{command[0]}: {error.strerror}")
 
 
 def on_gpu(point: Point) -> bool:
@@ -68,45 +62,38 @@ def _setup(point: Point) -> Setup:
     return Setup(keys.ranks, on_gpu(point), known_memory(point) or largest)
 
 
+def _with_memory(keys: SlurmKeys, points: Sequence[Point]) -> SlurmKeys:
+    """Check the host's memory that the job asks for, or else ask for what its plan needs."""
+    needs = resources.needs_of(points, _setup)
+    resources.require_disk(points, needs)
+    most = max(needs.values())
+    if keys.mem and on_gpu(points[0]):
+        resources.require_host_memory(most, keys.mem // keys.ranks_per_node, "raise slurm.mem")
+    if keys.mem or any("--mem" in line for line in keys.directives):
+        return keys
+    # On GPUs there is also room to write checkpoints beside the computation.
+    copy = 2 * most.checkpoint_bytes // keys.ranks * on_gpu(points[0])
+    return keys.model_copy(
+        update={"mem": int(1.4 * (most.host_memory + copy)) * keys.ranks_per_node}
+    )
+
+
 def _srun_mpi(point: Point) -> str | None:
     """The plugin that suits the MPI library, if the site's Slurm has it."""
     keys = point.job.slurm
     if keys.mpi or keys.ranks == 1 or keys.launcher != "srun" or "SLURM_MPI_TYPE" in os.environ:
         return keys.mpi
-    library = _ask(keys.python or sys.executable, "-c", _LIBRARY).stdout
+    library = ask(keys.python or sys.executable, "-c", _LIBRARY).stdout
     if not library or "CRAY" in library.upper():
         return None
-    wanted, offered = "pmix" if "Open MPI" in library else "pmi2", _ask("srun", "--mpi=list")
+    wanted, offered = "pmix" if "Open MPI" in library else "pmi2", ask("srun", "--mpi=list")
     return wanted if offered.returncode or wanted in offered.stdout + offered.stderr else None
 
 
 def _max_array_size() -> int:
-    config = _ask("scontrol", "show", "config").stdout
+    config = ask("scontrol", "show", "config").stdout
     limits = re.findall(r"(?:MaxArraySize\s*=\s*|max_array_tasks=)(\d+)", config)
     return max(1, min(map(int, limits), default=DEFAULT_MAX_ARRAY_SIZE))
-
-
-def queued_tasks() -> set[tuple[str, str]] | None:
-    """(job, array index) of this user's tasks in the queue; None if Slurm does not answer."""
-    answer = _ask("squeue", "--noheader", "--array", f"--user={os.getuid()}", "--format=%F %K")
-    lines = [line.split() for line in answer.stdout.splitlines()]
-    return (
-        None
-        if answer.returncode
-        else {(w[0], w[1].replace("N/A", "0")) for w in lines if len(w) == 2}
-    )
-
-
-def queued_points(output: Path) -> dict[str, str]:
-    """The Slurm job of each point that an earlier submission still has in the queue."""
-    notes = list((output / "slurm").glob("*/submitted-*.json"))
-    queue = (queued_tasks() if notes else None) or set()
-    found: dict[str, str] = {}
-    for note in notes:
-        job = note.stem.removeprefix("submitted-")
-        for index, names in enumerate(json.loads(note.read_bytes())["tasks"]):
-            found |= dict.fromkeys(names, job) if (job, str(index)) in queue else {}
-    return found
 
 
 @dataclass
@@ -132,11 +119,17 @@ class Submission:
             )
         if keys.time and keys.warning and keys.warning >= as_seconds(keys.time):
             raise written.error(("slurm", "warning"), "must be shorter than slurm.time")
-        jobs = queued_points(output)
-        missing = [n for n, p in enumerate(points) if p.name not in jobs and not stored_result(p)]
+        unfinished = {p.name: n for n, p in enumerate(points) if not stored_result(p)}
+        jobs = queued_points(output, unfinished, attempts=3)
+        if jobs is None:
+            raise HpctrgError(
+                "squeue does not answer, so points that are queued could be sent twice; try again"
+            )
+        missing = [n for name, n in unfinished.items() if name not in jobs]
         if not missing:
             return cls(points, jobs, None, [])
         choose_rooms([points[n] for n in missing], _setup)
+        keys = _with_memory(keys, [points[n] for n in missing])
         count = min(len(missing), keys.max_array_size or _max_array_size())
         tasks = [missing[n::count] for n in range(count)]
         folder = (
@@ -162,14 +155,15 @@ class Submission:
     def send(self) -> str:
         assert self.script is not None
         folder = self.script.folder
-        answer = _ask("sbatch", "--parsable", str(folder / "job.sbatch"), cwd=folder)
-        job = re.search(r"(\d+)(;\S+)?\s*$", answer.stdout)
+        words = ["--parsable", *self.script.arguments(), str(folder / "job.sbatch")]
+        answer = ask("sbatch", *words, cwd=folder)
+        job = re.search(r"(\d+)(?:;(\S+))?\s*$", answer.stdout)
         if answer.returncode or job is None:
             raise HpctrgError(
                 f"sbatch did not take {folder / 'job.sbatch'}: {answer.stderr.strip()}"
             )
         names = [[self.points[n].name for n in task] for task in self.missing]
-        files.write_text(folder / f"submitted-{job[1]}.json", json.dumps({"tasks": names}))
+        note_submission(folder, job[1], job[2], names)
         self.jobs |= {name: job[1] for task in names for name in task}
         return job[1]
 
@@ -177,8 +171,8 @@ class Submission:
         """Until none of its jobs is in the queue. It asks ever more rarely, to spare Slurm."""
         pause, unanswered = 0.5, 0
         while self.jobs:
-            queue = queued_tasks()
-            if queue is not None and not {job for job, _ in queue} & set(self.jobs.values()):
+            queue = queued_points(self.points[0].output or Path(), self.jobs)
+            if queue == {}:
                 return
             unanswered = 0 if queue is not None else unanswered + 1
             if unanswered > 20:

@@ -1,9 +1,15 @@
 """Checkpoints: one piece per rank, then a manifest that makes them count. See docs/files.md."""
 
 import logging
+import os
 import shutil
-from contextlib import ExitStack
+import threading
+import time
+from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,11 +21,15 @@ from hpctrg.methods.layouts import Layout
 from hpctrg.methods.sites import SITES, CanonicalSite, Site
 from hpctrg.platform.meter import Cost
 from hpctrg.storage import files, rank_files
+from hpctrg.storage.cadence import Cadence
+from hpctrg.storage.rank_files import Piece
 from hpctrg.tensors import Tensor
 
 log = logging.getLogger(__name__)
 
 MANIFEST = "manifest.h5"
+#: Bytes on one rank. A smaller checkpoint is written at once.
+WORTH_A_THREAD = 1 << 20
 
 
 def step_of(folder: Path) -> int:
@@ -35,41 +45,102 @@ def folders_of(output: Path, pattern: str) -> list[Path]:
 class Checkpoints:
     """Those of one flow of one point. Those that other points left of the flow are only read."""
 
-    def __init__(self, output: Path, flow_key: str, point: str, layout: Layout) -> None:
+    def __init__(
+        self, output: Path, flow_key: str, point: str, layout: Layout, cadence: Cadence
+    ) -> None:
         self.output, self.flow_key, self.point, self.layout = output, flow_key, point, layout
         self.ranks = layout.machine.ranks
         #: The steps of the last checkpoints that are known to be whole.
         self.good: list[int] = []
+        self.cadence, self._given_up = cadence, threading.Event()
+        self._writing: tuple[Path, Future[None]] | None = None
 
-    def write(self, flow: Flow) -> None:
-        folder = (
-            self.output / "checkpoints" / self.flow_key / f"{self.point}-step{flow.steps_done:03}"
-        )
+    def write(self, flow: Flow, spare_memory: int = 0) -> None:
+        """Beside the next steps, if a copy fits in `spare_memory` bytes of each rank's host."""
+        self.settle()
+        name, start = f"{self.point}-step{flow.steps_done:03}", time.monotonic()
+        folder = self.output / "checkpoints" / self.flow_key / name
         with self.layout.machine.stage("checkpoint"):
             self.ranks.on_first(lambda: shutil.rmtree(folder, ignore_errors=True))
             tensors: dict[str, Tensor] = {}
             sites = {name: _outline(site, tensors) for name, site in flow.sites.items()}
-            try:
-                piece = folder / f"rank{self.ranks.rank}.h5"
-                spans = self.ranks.collect(
-                    self.ranks.together(lambda: rank_files.write(piece, tensors))
-                )
-                manifest = {
-                    "flow": self.flow_key,
-                    "impurities": [found.name for found in flow.recipe.impurities],
-                    "history": asdict(flow.history),
-                    "sites": sites,
-                    "spans": spans,
-                }
-                self.ranks.on_first(lambda: _publish(folder, manifest))
-            except StorageError as error:
-                if self.ranks.rank == 0:
-                    shutil.rmtree(folder, ignore_errors=True)
-                error.args = (f"{error}. What was stored before is whole; run again to resume.",)
-                raise
-            self.good = [*self.good[-1:], flow.steps_done]
-            self.prune(2)
+            pieces = {name: rank_files.piece_of(t) for name, t in tensors.items()}
+            manifest = {
+                "flow": self.flow_key,
+                "impurities": [found.name for found in flow.recipe.impurities],
+                "history": asdict(flow.history),
+                "sites": sites,
+                "spans": self.ranks.collect({name: p.span for name, p in pieces.items()}),
+            }
+            size = max(self.ranks.collect(sum(p.size * p.dtype.itemsize for p in pieces.values())))
+            piece = folder / f"rank{self.ranks.rank}.h5"
+            if WORTH_A_THREAD <= size <= spare_memory:
+                copies = {name: p.on_host() for name, p in pieces.items()}
+                task = partial(self._write_alone, piece, copies, manifest, start)
+                pool = ThreadPoolExecutor(1)
+                self._writing = folder, pool.submit(task)
+                pool.shutdown(wait=False)
+            else:
+                with self._counting(folder):
+                    self.ranks.together(lambda: rank_files.write(piece, pieces))
+                    self.ranks.on_first(lambda: _publish(folder, manifest))
+                self.cadence.note(time.monotonic() - start)
         flow.book_overhead("checkpoint")
+
+    def _write_alone(
+        self, path: Path, pieces: dict[str, Piece], manifest: dict[str, Any], start: float
+    ) -> None:
+        """In a thread, so without MPI: the first rank sees the other pieces appear."""
+        rank_files.write(path, pieces)
+        pieces.clear()
+        others = {f"rank{rank}.h5" for rank in range(self.ranks.size)}
+        while self.ranks.rank == 0 and not self._given_up.wait(0.02):
+            if others <= set(os.listdir(path.parent)):
+                _publish(path.parent, manifest)
+                break
+        self.cadence.note(time.monotonic() - start)
+
+    def is_busy(self) -> bool:
+        """Whether a rank is still writing. If none is, what was written now counts."""
+        if self._writing is None:
+            return False
+        task = self._writing[1]
+        states = self.ranks.collect((task.done(), task.done() and bool(task.exception())))
+        if all(done for done, _ in states) or any(failed for _, failed in states):
+            self.settle()
+        return self._writing is not None
+
+    def settle(self) -> None:
+        """Wait for the checkpoint that is being written."""
+        if self._writing is None:
+            return
+        (folder, task), self._writing = self._writing, None
+        with self._counting(folder):
+            try:  # the first rank waits for the others' pieces, which must not have failed
+                self.ranks.together(task.result if self.ranks.rank else lambda: None)
+            except StorageError:
+                self.give_up()
+                wait([task])
+                self._given_up.clear()
+                raise
+            self.ranks.together(task.result)
+
+    def give_up(self) -> None:
+        """Stop waiting for the other ranks' pieces."""
+        self._given_up.set()
+
+    @contextmanager
+    def _counting(self, folder: Path) -> Iterator[None]:
+        """The checkpoint counts if the enclosed writing succeeds, and is removed if it fails."""
+        try:
+            yield
+        except StorageError as error:
+            if self.ranks.rank == 0:
+                shutil.rmtree(folder, ignore_errors=True)
+            error.args = (f"{error}. What was stored before is whole; run again to resume.",)
+            raise
+        self.good = [*self.good[-1:], step_of(folder)]
+        self.prune(2)
 
     def prune(self, keep: int) -> None:
         """Remove all but this point's last `keep` good checkpoints."""

@@ -5,10 +5,10 @@ sliced leg first. So the rows that a reader wants of a block lie together.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -39,23 +39,36 @@ def outline(part: Part, tensors: dict[str, Tensor]) -> dict[str, Any]:
     return found | {"dtype": part.dtype.name}
 
 
-def write(path: Path, tensors: dict[str, Tensor]) -> dict[str, Span]:
-    """Returns the part of each tensor's first stored leg that the file holds."""
-    spans = {}
+class Piece(NamedTuple):
+    """This rank's part of one tensor."""
+
+    #: Of the first stored leg.
+    span: Span
+    size: int
+    dtype: np.dtype[Any]
+    slabs: Iterable[np.ndarray]
+
+    def on_host(self) -> "Piece":
+        """A copy that no longer needs the tensor or the device."""
+        return self._replace(slabs=[np.array(slab) for slab in self.slabs])
+
+
+def piece_of(t: Tensor) -> Piece:
+    if t.cut is None and t.machine.ranks.rank:
+        return Piece((), 0, t.dtype, ())
+    return Piece(t.held(_axes(t)[0]), t.data.size, t.dtype, _slabs(t))
+
+
+def write(path: Path, pieces: dict[str, Piece]) -> None:
     with files.write_hdf5(path, "checkpoint piece") as stored:
-        for name, t in tensors.items():
-            mine = t.cut is not None or t.machine.ranks.rank == 0
-            spans[name] = t.held(_axes(t)[0]) if mine else ()
-            if not (mine and t.data.size):
+        for name, (_, size, dtype, slabs) in pieces.items():
+            if not size:
                 continue
-            size, start = t.data.size, 0
-            dataset = stored.create_dataset(
-                name, (size,), t.dtype, chunks=(min(size, _CHUNK),), fletcher32=True
-            )
-            for slab in _slabs(t):
+            start, chunks = 0, (min(size, _CHUNK),)
+            dataset = stored.create_dataset(name, (size,), dtype, chunks=chunks, fletcher32=True)
+            for slab in slabs:
                 dataset[start : start + slab.size] = slab
                 start += slab.size
-    return spans
 
 
 def _slabs(t: Tensor) -> Iterator[np.ndarray]:

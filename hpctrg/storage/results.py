@@ -94,13 +94,14 @@ def record(
         "swept": list(point.swept),
         "ranks": where.ranks.size,
         "backend": where.arrays.name,
+        "transport": where.ranks.transport,
         "seconds": sum(cost.seconds for cost in by_rank[0].values()),
         "step_seconds": history.seconds,
         "stages": {stage: cost.seconds for stage, cost in by_rank[0].items()},
         "overhead": {name: cost.seconds for name, cost in overhead.items()},
         "costs": {stage: _over_ranks([s[stage] for s in by_rank], by_stage) for stage in stages},
         "peak_memory": list(peaks),
-        "versions": _versions(where),
+        "versions": versions(where),
         "finished": datetime.now(timezone.utc).isoformat(timespec="seconds"),
     }
     if point.job.method.tolerance:
@@ -127,7 +128,7 @@ def _over_ranks(costs: list[Cost], with_memory: bool) -> dict[str, float]:
     return found | ({"peak_memory": max(cost.peak_memory for cost in costs)} if with_memory else {})
 
 
-def _versions(where: Platform) -> dict[str, str]:
+def versions(where: Platform) -> dict[str, str]:
     found = code_version() | {"python": platform.python_version()}
     found |= {"numpy": np.__version__, "h5py": h5py.__version__, "mpi": where.ranks.library}
     found |= {name: metadata.version(name) for name in ("scipy", "mpi4py")}

@@ -12,6 +12,7 @@ from hpctrg.jobs.point import Point
 from hpctrg.methods.layouts import Layout
 from hpctrg.platform.ranks import Ranks
 from hpctrg.storage import files, results, superseding
+from hpctrg.storage.cadence import Cadence
 from hpctrg.storage.checkpoints import Checkpoints
 from hpctrg.storage.locks import Claim
 from hpctrg.storage.results import Result
@@ -52,6 +53,7 @@ class PointStore:
     def __init__(self, point: Point, output: Path, path: Path, ranks: Ranks) -> None:
         self.point, self.output, self.path, self.ranks = point, output, path, ranks
         self.claim: Claim | None = None
+        self.cadence = Cadence(point.job.checkpoint.every)
         #: Of each flow so far; the last is the one that runs.
         self.checkpoints: list[Checkpoints] = []
 
@@ -68,18 +70,24 @@ class PointStore:
 
     def resume(self, recipe: Recipe, layout: Layout) -> Flow | None:
         key = self.point.flow_key(recipe)
-        self.checkpoints.append(Checkpoints(self.output, key, self.path.stem, layout))
+        self.checkpoints.append(Checkpoints(self.output, key, self.path.stem, layout, self.cadence))
         return self.checkpoints[-1].resume(recipe)
 
-    def after_step(self, flow: Flow, ends_point: bool, stopping: bool) -> None:
-        """Write a checkpoint if one is due."""
-        every, keep = self.point.job.checkpoint.every, self.point.job.checkpoint.keep
-        due = every and (keep if ends_point else flow.finished or not flow.steps_done % every)
-        if not (due or stopping):
-            return
-        self.ranks.on_first(lambda: self.claim.check() if self.claim else None)
+    def after_step(self, flow: Flow, ends_point: bool, stopping: bool, spare_memory: int) -> None:
+        """Write a checkpoint if one is due. One that ends a flow or the run is waited for."""
+        keys, current = self.point.job.checkpoint, self.checkpoints[-1]
+        is_last = stopping or flow.finished
         try:
-            self.checkpoints[-1].write(flow)
+            if is_last:
+                current.settle()
+                due = stopping or (keys.every != 0 and (keys.keep or not ends_point))
+            elif isinstance(keys.every, int):
+                due, spare_memory = self.cadence.is_due(flow.steps_done), 0
+            else:
+                due = not current.is_busy() and self.ranks.announce(self.cadence.is_due(0))
+            if due:
+                self.ranks.on_first(lambda: self.claim.check() if self.claim else None)
+                current.write(flow, 0 if is_last else spare_memory)
         except StorageError as error:
             if not ends_point:
                 raise
@@ -89,6 +97,7 @@ class PointStore:
     def finish(self, result: Result, keep_checkpoint: bool) -> None:
         self.ranks.on_first(lambda: results.write(self.path, result))
         for checkpoints in self.checkpoints:
+            checkpoints.settle()
             checkpoints.prune(int(keep_checkpoint))
 
     def make_current(self, result: Result) -> None:
@@ -96,5 +105,7 @@ class PointStore:
             self.ranks.on_first(lambda: superseding.make_current(self.path, result))
 
     def close(self) -> None:
+        for checkpoints in self.checkpoints:
+            checkpoints.give_up()
         if self.claim is not None:
             self.claim.release()

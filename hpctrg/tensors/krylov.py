@@ -28,8 +28,6 @@ SMALL_SPACE = 48
 #: A pass costs about keep^2 units for each state of a sector, and the messages of a sliced pass
 #: take as long as this many (measured on a CPU).
 MESSAGE_COST = 1.5e6
-#: Passes that a plan counts. Runs take from about 7 (MDTRG) to 25 (overspanning).
-TYPICAL_PASSES = 10
 
 
 @dataclass(frozen=True)
@@ -46,6 +44,8 @@ class LinearMap:
     apply_transposed: Callable[[Tensor], Tensor] | None
     #: The squared Frobenius norm, if it is known.
     norm2: float | None = None
+    #: How many a plan counts.
+    passes: int = 8
 
 
 class Sketch(NamedTuple):
@@ -240,7 +240,7 @@ class _Solver:
 
     def rehearse(self, sketch: Sketch | None) -> Split:
         """For a plan: the memory of the bases, and the products of a typical number of passes."""
-        width, passes = sketch or (self.first_width(), TYPICAL_PASSES)
+        width, passes = sketch or (self.first_width(), self.matrix.passes)
         capacity = width if sketch else self.capacity(width)
         block = self.start(width, capacity)
         ranks = {q: min(self.domain.sizes[q], self.range.sizes[q]) for q in self.sectors}

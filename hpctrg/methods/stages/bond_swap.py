@@ -21,6 +21,9 @@ from hpctrg.tensors import Diagonal, Hints, Tensor, contract, gram
 from hpctrg.tensors.decompositions import fused, roots
 from hpctrg.tensors.krylov import LinearMap, Sketch, leading_triplets
 
+#: The Lanczos passes of a typical step, by dimension. The spectrum is flattest in 4D.
+_PASSES = {2: 6, 3: 14, 4: 22}
+
 
 class SwapFactor(NamedTuple):
     """What turns C into X sigma = sum_(m, b) C[m, i.., b] z[m, b, a, g], or B into Y sigma."""
@@ -61,6 +64,7 @@ def bond_swap(
         apply=lambda x: _through(x, rb, rc),
         apply_transposed=None if b is None else lambda y: _through(y, rc, rb),
         norm2=float((on_m[0] * on_m[1]).sum().real),
+        passes=_PASSES[c.ndim - 1],
     )
     u, sigma, v, discarded = leading_triplets(matrix, keep, seed, sketch)
     factors = [_factor(rb, v, u, sigma, {"b": s_c})]

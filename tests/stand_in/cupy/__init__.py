@@ -10,6 +10,7 @@ STAND_IN_DEVICES lists the bus ids of the visible devices; `{rank}` in it stands
 
 import functools
 import os
+import sys
 import types
 import weakref
 
@@ -20,8 +21,13 @@ CALLS = set()
 #: Routine name -> a function that spoils its host result.
 FAULTS = {}
 STATE = types.SimpleNamespace(
-    device=0, used=0, pool=0, pending=False, linalg="ignore", downloads=[]
+    device=0, used=0, pool=0, pending=False, linalg="ignore", downloads=[], pinned=[]
 )
+#: By address, the arrays whose pointer was taken.
+POINTED = {}
+#: Called before memory is used or the stream is waited for. NCCL's queue hooks in here.
+BEFORE_USE = []
+STREAM = 7
 
 
 def noted(name):
@@ -41,6 +47,8 @@ def _host(value):
     if isinstance(value, ndarray):
         if value.device != STATE.device:
             raise ValueError("the array is on another device")
+        for hook in BEFORE_USE:
+            hook(value.memory)
         return value.memory
     if isinstance(value, (int, float, complex, numpy.generic)):
         return value
@@ -97,6 +105,29 @@ class ndarray:  # noqa: N801
         _host(self)[_plain_index(index)] = _host(value)
         STATE.pending = True
 
+    @property
+    def data(self):
+        CALLS.add(("ndarray.data", None, ()))
+        POINTED[self.memory.ctypes.data] = weakref.ref(self)
+        return types.SimpleNamespace(ptr=self.memory.ctypes.data if self.memory.size else 0)
+
+    @noted("ndarray.get")
+    def get(self, out):
+        self._matches(out)
+        out[...] = _host(self)
+
+    @noted("ndarray.set")
+    def set(self, arr):
+        self._matches(arr)
+        _host(self)[...] = arr
+        STATE.pending = True
+
+    def _matches(self, other):
+        if (other.shape, other.dtype) != (self.shape, self.dtype):
+            raise TypeError("a copy to or from the host needs the same shape and type")
+        if not self.memory.flags.c_contiguous:
+            raise RuntimeError("Cannot set to non-contiguous array")
+
     def __float__(self):
         return float(self.memory)
 
@@ -131,7 +162,7 @@ def _method(name):
     return noted(f"ndarray.{name}")(call)
 
 
-for _name in ("shape", "size", "dtype", "itemsize", "ndim"):
+for _name in ("shape", "size", "dtype", "itemsize", "ndim", "flags"):
     setattr(ndarray, _name, _attribute(_name))
 for _name in ("reshape", "transpose", "conj", "diagonal", "max", "sum"):
     setattr(ndarray, _name, _method(_name))
@@ -224,7 +255,23 @@ class _Device:
 class _Stream:
     @noted("cuda.Stream.synchronize")
     def synchronize(self):
+        for hook in BEFORE_USE:
+            hook(None)
         STATE.pending = False
+
+    @property
+    def ptr(self):
+        CALLS.add(("cuda.Stream.ptr", None, ()))
+        return STREAM
+
+    @property
+    def done(self):
+        """Work takes a moment: the first look finds it running."""
+        CALLS.add(("cuda.Stream.done", None, ()))
+        self.looks = getattr(self, "looks", 0) + 1
+        if self.looks > 1:
+            self.synchronize()
+        return self.looks > 1
 
 
 class _Pool:
@@ -246,7 +293,10 @@ class _Pool:
 
 
 get_default_memory_pool = noted("get_default_memory_pool")(lambda: _Pool())
-cuda = types.SimpleNamespace(
+cuda = sys.modules["cupy.cuda"] = types.ModuleType("cupy.cuda")
+sys.modules.pop("cupy.cuda.nccl", None)
+vars(cuda).update(
+    __path__=[os.path.join(os.path.dirname(__file__), "libraries")],
     Device=noted("cuda.Device")(lambda device: _Device(device)),
     get_current_stream=noted("cuda.get_current_stream")(lambda: _Stream()),
     runtime=types.SimpleNamespace(getDeviceCount=_device_count),

@@ -3,6 +3,7 @@
 from contextlib import contextmanager
 
 import cupy
+import numpy
 
 
 @cupy.noted("cupyx.errstate")
@@ -13,3 +14,9 @@ def errstate(*, linalg):
         yield
     finally:
         cupy.STATE.linalg = before
+
+
+@cupy.noted("cupyx.empty_pinned")
+def empty_pinned(shape, dtype):
+    cupy.STATE.pinned.append(shape)
+    return numpy.full(shape, numpy.nan, dtype)

@@ -1,0 +1,48 @@
+"""From a plan's counts to a time, with the rates that `hpctrg doctor` has measured."""
+
+import json
+import math
+from pathlib import Path
+from typing import NamedTuple
+
+from hpctrg.errors import JobError
+from hpctrg.planning.planner import Plan
+
+
+class Rates(NamedTuple):
+    """Each is per second."""
+
+    product_flops: float
+    decomposition_flops: float
+    kernels: float
+    #: Small arrays, to or from the host.
+    host_copies: float
+    #: Into one rank; infinite if it was not measured.
+    message_bytes: float = math.inf
+
+    @classmethod
+    def read(cls, path: str) -> "Rates":
+        """Those of the slowest rank, from the output of `hpctrg doctor --json`."""
+        try:
+            text = Path(path).read_bytes()[: 1 << 24]
+            lines = text.decode(json.detect_encoding(text)).splitlines()
+            found = [json.loads(line)["rates"] for line in lines if line.lstrip().startswith("{")]
+            rates = cls(**{name: float(min(rank[name] for rank in found)) for name in found[0]})
+            if all(rate > 0 for rate in rates):
+                return rates
+        except OSError as error:
+            raise JobError(f"--rates: {path} cannot be read: {error.strerror}") from error
+        except (ValueError, KeyError, IndexError, TypeError):
+            pass
+        raise JobError(f"--rates: {path} is not the output of `hpctrg doctor --json`")
+
+    def seconds(self, plan: Plan) -> dict[str, float]:
+        """For the products of each stage, and for each other kind of work."""
+        found = dict.fromkeys(("eigenproblems", "launches", "messages"), 0.0)
+        for stage, cost in plan.stages.items():
+            found[stage] = (cost.flops - cost.decomposition_flops) / self.product_flops
+            found["eigenproblems"] += cost.decomposition_flops / self.decomposition_flops
+            found["launches"] += cost.kernels / self.kernels
+            found["launches"] += (cost.uploads + cost.downloads) / self.host_copies
+            found["messages"] += cost.traffic / self.message_bytes
+        return found
