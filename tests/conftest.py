@@ -40,6 +40,8 @@ def pytest_runtest_setup(item):
         pytest.skip("no CUDA device")
     if item.get_closest_marker("mpi") and launcher() is None:
         pytest.skip("no mpiexec")
+    if item.get_closest_marker("two_hosts") and not os.environ.get("HPCTRG_TEST_TWO_HOSTS"):
+        pytest.skip("two hosts need root and iproute2: set HPCTRG_TEST_TWO_HOSTS=1")
     if item.get_closest_marker("slurm") and not has_slurm():
         pytest.skip("no Slurm to submit to: run the tests under tests/local-slurm.sh")
 

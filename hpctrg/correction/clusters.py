@@ -166,14 +166,17 @@ class FieldSite(Cluster):
         def closed(*legs: int) -> np.ndarray:
             others = (end for x, end in enumerate(ends) if x not in legs)
             # [field, total charge of the open legs]
-            rest = np.fft.ifft(reduce(np.multiply, others, self.weights), norm="forward").real
+            rest: np.ndarray = np.fft.ifft(
+                reduce(np.multiply, others, self.weights), norm="forward"
+            )
+            rest = rest if np.iscomplexobj(self.f[0]) else rest.real
             if not legs:
                 return rest[:, 0].sum()
             f, q, modulus = self.f[legs[0]], self.charges[legs[0]], rest.shape[1]
             if len(legs) == 1:
                 return (f * rest[:, q % modulus]).sum(axis=0)
             g, p = self.f[legs[1]], self.charges[legs[1]]
-            found = np.empty((len(q), len(p)))
+            found = np.empty((len(q), len(p)), rest.dtype)
             for own in np.unique(q):
                 found[q == own] = f[:, q == own].T @ (g * rest[:, (own + p) % modulus])
             return found

@@ -138,8 +138,27 @@ def product_site(
         raise JobError("product_site takes real legs and weights of zero or more; use SiteTensor")
     if {f.shape for f in legs} != {(len(weights), len(legs[0].T if charges is None else charges))}:
         raise JobError("product_site: each leg needs one row per weight and one column per charge")
-    q = np.zeros(legs[0].shape[1], int) if charges is None else np.asarray(charges)
-    leg, order = Leg.sorting(q, 1, modulus)
+    site = field_site(weights, legs, charges, modulus, log_scale, signs)
+    if on_last_axis is not None:
+        order = Leg.sorting(_charges(legs, charges), 1, modulus)[1]
+        site = with_leg_factor(site, len(legs) - 1, on_last_axis[order])
+    return with_operator(site, charge, insertion) if charge or insertion is not None else site
+
+
+def _charges(legs: Sequence[np.ndarray], charges: Sequence[int] | np.ndarray | None) -> np.ndarray:
+    return np.zeros(legs[0].shape[1], int) if charges is None else np.asarray(charges)
+
+
+def field_site(
+    weights: np.ndarray,
+    legs: Sequence[np.ndarray],
+    charges: Sequence[int] | np.ndarray | None,
+    modulus: int,
+    log_scale: float,
+    signs: Sequence[np.ndarray],
+) -> FactoredSite:
+    """A pure `product_site`, unchecked. Complex legs are conjugated on j."""
+    leg, order = Leg.sorting(_charges(legs, charges), 1, modulus)
     totals = {0}
     for _ in legs:
         totals = {(total + own) % modulus for total in totals for own, _ in leg.sectors}
@@ -150,12 +169,19 @@ def product_site(
     signed = None
     if any((own < 0).any() for own in signs):
         signed = replace(half, f=tuple(m * own[order] for m, own in zip(f, signs, strict=True)))
-    if not charge and insertion is None and on_last_axis is None:
-        return FactoredSite(half, signed and signed.conj(), Diagonal.ones(inner), log_scale)
-    impure = replace(
-        half,
-        charge=charge,
-        f=f if on_last_axis is None else (*f[:-1], f[-1] * on_last_axis[order]),
-        inner=dict.fromkeys(half.inner, root if insertion is None else root * insertion),
-    )
-    return FactoredSite(impure, (signed or half).conj(), Diagonal.ones(inner), log_scale)
+    return FactoredSite(half, signed and signed.conj(), Diagonal.ones(inner), log_scale)
+
+
+def with_operator(site: FactoredSite, charge: int, insertion: np.ndarray | None) -> FactoredSite:
+    """The impurity that carries a charge, and a factor for each value of the field."""
+    assert isinstance(site.forward, ProductFactor)
+    inner = {q: m if insertion is None else m * insertion for q, m in site.forward.inner.items()}
+    impure = replace(site.forward, charge=charge, inner=inner)
+    return site._replace(forward=impure, backward=site.other)
+
+
+def with_leg_factor(site: FactoredSite, axis: int, factor: np.ndarray) -> FactoredSite:
+    """The impurity with a factor for each state of a forward leg, in the order of their charges."""
+    assert isinstance(site.forward, ProductFactor)
+    f = tuple(m * factor if n == axis else m for n, m in enumerate(site.forward.f))
+    return site._replace(forward=replace(site.forward, f=f), backward=site.other)

@@ -32,19 +32,20 @@ class SiteTensor:
     Without `backward`, `forward` is T itself. Leg i_nu joins j_nu of the next site.
     `charges` gives each state of a leg its Z_N charge, with N = `modulus`: one list for all axes,
     or one per axis. T must vanish unless the charges of i1..id and of j1..jd have the same sum.
+    Without a modulus they are U(1) charges. Halves of whole numbers are allowed.
     `parities`, given likewise, is 1 for each fermionic state and 0 for the others. T is then even,
     and stands for sum T[i.., j..] |i1>..|id><j1|..<jd|.
     """
 
     forward: Any
     backward: Any = None
-    charges: Sequence[int] | Sequence[Sequence[int]] | None = None
+    charges: Sequence[float] | Sequence[Sequence[float]] | None = None
     modulus: int = 1
     log_scale: float = 0.0
     parities: Sequence[int] | Sequence[Sequence[int]] | None = None
 
     def digest(self) -> bytes:
-        charges = [q.tolist() for q in self.leg_charges("the site tensor")]
+        charges = [q.tolist() for q in self.leg_charges("the site tensor")[0]]
         digest = hashlib.sha256(repr((charges, int(self.modulus), float(self.log_scale))).encode())
         if self.parities is not None:
             digest.update(repr([p.tolist() for p in self._labels("the site tensor")[0]]).encode())
@@ -72,26 +73,40 @@ class SiteTensor:
                 raise JobError(f"{legs} of {what} do not pair up: they have {i} and {j} states")
         return tuple(forward[:-1])
 
-    def leg_charges(self, what: str) -> list[np.ndarray]:
+    def leg_charges(self, what: str) -> tuple[list[np.ndarray], int]:
+        """Whole charges and their modulus. For U(1) it is so large that no sum wraps round."""
         dims = self.leg_dims(what)
         if self.charges is None:
-            return [np.zeros(n, int) for n in dims]
-        if self.modulus < 2:
-            raise JobError(f"the charges of {what} need a modulus of 2 or more")
-        return [q % self.modulus for q in _per_axis(self.charges, dims, f"the charges of {what}")]
+            return [np.zeros(n, int) for n in dims], 1
+        given = _per_axis(self.charges, dims, f"the charges of {what}")
+        if self.modulus < 1 or not all(np.all((abs(q) <= 1e6) & (2 * q % 1 == 0)) for q in given):
+            raise JobError(f"the charges of {what} must be whole numbers or halves, up to 10^6")
+        if self.modulus > 1:
+            scale = 2 if any(np.any(q % 1) for q in given) else 1
+            return [
+                (scale * q).astype(int) % (scale * self.modulus) for q in given
+            ], scale * self.modulus
+        # A shift of an axis's charges cancels between its two legs.
+        charges = [(2 * (q - q.min())).astype(int) for q in given]
+        unit = int(np.gcd.reduce(np.concatenate(charges))) or 1
+        widest = sum(int(q.max()) // unit for q in charges)
+        return [q // unit for q in charges], 2 << widest.bit_length()
 
     def _labels(self, what: str) -> tuple[list[np.ndarray], int]:
         """Charges and their modulus, such that the fermionic states are those of odd charge."""
-        charges, n = self.leg_charges(what), self.modulus
+        charges, n = self.leg_charges(what)
         if self.parities is None:
             return charges, n
-        parities = _per_axis(self.parities, self.leg_dims(what), f"the parities of {what}")
-        if not all(set(p) <= {0, 1} for p in parities):
+        given = _per_axis(self.parities, self.leg_dims(what), f"the parities of {what}")
+        if not all(set(p) <= {0, 1} for p in given):
             raise JobError(f"the parities of {what} must be 0 or 1")
+        parities = [p.astype(int) for p in given]
         off = [(q - p) % 2 for q, p in zip(charges, parities, strict=True)]
         if n % 2:
             return [q + n * own for q, own in zip(charges, off, strict=True)], 2 * n
-        return (parities, 2) if any(own.any() for own in off) else (charges, n)
+        if all(own.all() or not own.any() for own in off):
+            return [(q + own) % n for q, own in zip(charges, off, strict=True)], n
+        return parities, 2
 
     def check(self, what: str, pure: "SiteTensor | None" = None) -> "_Checked":
         """Refuse a tensor that cannot be used. An impurity takes the charges of the `pure` site."""
@@ -152,9 +167,9 @@ def _per_axis(given: Any, dims: tuple[int, ...], what: str) -> list[np.ndarray]:
     per_axis = list(given) if len(given) and np.ndim(given[0]) else [given] * len(dims)
     if [len(q) for q in per_axis] != list(dims):
         raise JobError(f"{what} must have one entry per state of legs {dims}")
-    if any(np.any(np.asarray(q) % 1) for q in per_axis):
-        raise JobError(f"{what} must be whole numbers")
-    return [np.asarray(q).astype(int) for q in per_axis]
+    if any(np.asarray(q).dtype.kind not in "biuf" for q in per_axis):
+        raise JobError(f"{what} must be numbers")
+    return [np.asarray(q, float) for q in per_axis]
 
 
 def _numbers(given: Any, what: str) -> np.ndarray:

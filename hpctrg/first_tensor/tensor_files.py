@@ -1,6 +1,6 @@
-"""Reading arrays from .npy and HDF5 files. The contents decide the format, not the suffix."""
+"""A site tensor from the arrays of a file: which is which, and the order of their legs."""
 
-import math
+from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hpctrg.errors import JobError
+from hpctrg.first_tensor.containers import Contents, Stored, opened
 from hpctrg.first_tensor.site_tensor import SiteTensor
 from hpctrg.paths import as_path
-from hpctrg.values import as_name, with_prefix
+from hpctrg.values import as_name, as_whole
 
-_OTHER_NAMES = ("charges", "modulus", "impurities")
+_OTHER_NAMES = ("charges", "parities", "modulus", "impurities")
 
 
 class FileState(NamedTuple):
@@ -33,82 +34,84 @@ def file_state(name: str) -> FileState:
 
 @lru_cache(maxsize=8)
 def read_site(
-    file: FileState, backward: FileState | None
+    file: FileState, backward: FileState | None, legs: tuple[str, ...] = ()
 ) -> tuple[SiteTensor, dict[str, SiteTensor]]:
     """The site tensor in a file, and the impurities that are stored with it."""
-    import h5py
-
+    if backward is not None:
+        halves = [read_site(part, None)[0] for part in (file, backward)]
+        given = replace(halves[0], backward=halves[1].forward)
+        return _in_order(given, legs), {}
     try:
-        if backward is not None:
-            halves = (read_site(part, None)[0].forward for part in (file, backward))
-            return SiteTensor(*halves), {}
-        if not h5py.is_hdf5(file.path):
-            return SiteTensor(_read_npy(file.path)), {}
-        with h5py.File(file.path, "r", locking=False) as stored:
-            impurities = {
-                as_name(name): SiteTensor(*_arrays(item, f"{file.path}: impurity {name}"))
-                for name, item in stored.get("impurities", {}).items()
-            }
-            charges, modulus = (
-                stored[n][()] if n in stored else stored.attrs.get(n) for n in _OTHER_NAMES[:2]
-            )
-            site = SiteTensor(
-                *_arrays(stored, str(file.path)),
-                charges=None if charges is None else np.asarray(charges).tolist(),
-                modulus=1 if modulus is None else int(modulus),
-            )
-            return site, impurities
+        with opened(file.path) as contents:
+            site, impurities = _sites(contents, str(file.path))
     except JobError:
         raise
     except MemoryError as error:
         raise JobError(f"{file.path} declares an array that is larger than the memory") from error
-    except (OSError, KeyError, TypeError, ValueError, EOFError, RuntimeError) as error:
+    except Exception as error:  # the readers raise errors of many kinds on a damaged file
         raise JobError(f"{file.path} cannot be read: {error}") from error
+    return _in_order(site, legs), {name: _in_order(t, legs) for name, t in impurities.items()}
 
 
-def _read_npy(path: Path) -> np.ndarray:
-    with path.open("rb") as file:
-        if file.read(6) != b"\x93NUMPY":
-            raise JobError(
-                f"{path} is neither .npy nor HDF5; pickled objects and .npz are not read"
-            )
-        file.seek(0)
-        npy = np.lib.format
-        is_first = npy.read_magic(file) == (1, 0)
-        shape, _, dtype = (npy.read_array_header_1_0 if is_first else npy.read_array_header_2_0)(
-            file
+def _sites(contents: Contents, what: str) -> tuple[SiteTensor, dict[str, SiteTensor]]:
+    own = {n: a for n, a in contents.arrays.items() if n.split("/")[0] not in _OTHER_NAMES}
+    impure: dict[str, dict[str, Stored]] = {}
+    for name, array in contents.arrays.items():
+        if name.startswith("impurities/"):
+            _, impurity, *rest = name.split("/", 2)
+            impure.setdefault(impurity, {})[rest[0] if rest else "tensor"] = array
+    labels = {n: a.read() for n, a in contents.arrays.items() if n in _OTHER_NAMES[:3]}
+    site = replace(
+        _tensor(own, what, contents.drops_ones),
+        charges=_lists(labels.get("charges")),
+        parities=_lists(labels.get("parities")),
+        modulus=as_whole(np.asarray(labels.get("modulus", 1)).item()),
+    )
+    return site, {
+        as_name(name): _tensor(arrays, f"{what}: impurity {name}", contents.drops_ones)
+        for name, arrays in impure.items()
+    }
+
+
+def _lists(stored: Any) -> Any:
+    """One list, even if it is stored as a row or a column; or one for each axis."""
+    if stored is None or isinstance(stored, list):
+        return stored and [np.ravel(item).tolist() for item in stored]
+    array = np.asarray(stored)
+    return (array.ravel() if array.size in (1, *array.shape) else array).tolist()
+
+
+def _tensor(arrays: dict[str, Stored], what: str, drops_ones: bool) -> SiteTensor:
+    """`forward` and `backward`; `tensor`; or the only array that could be one."""
+    names = [name for name, array in arrays.items() if array.ndim > 2]
+    if {"forward", "backward"} <= set(arrays):
+        if "tensor" in arrays:
+            raise JobError(f"{what} holds both `tensor` and `forward` and `backward`; keep one")
+        return SiteTensor(arrays["forward"].read(), arrays["backward"].read())
+    if "tensor" not in arrays and len(names) != 1:
+        raise JobError(
+            f"{what} must hold one array, or `tensor`, or `forward` and `backward`; it has "
+            f"{', '.join(names) or 'no tensor'}"
         )
-        claimed, held = math.prod(shape) * dtype.itemsize, path.stat().st_size - file.tell()
-        if claimed > held and not dtype.hasobject:
-            raise JobError(
-                f"{path} is damaged or cut short: its header claims {with_prefix(claimed)}, and "
-                f"it holds {with_prefix(held)}"
-            )
-        file.seek(0)
-        try:
-            return np.asarray(np.load(file, allow_pickle=False))
-        except ValueError as error:
-            if "pickle" in str(error):
-                raise JobError(f"{path} holds pickled objects, not numbers") from error
-            raise
+    array = np.asarray(arrays["tensor" if "tensor" in arrays else names[0]].read())
+    dim = (array.ndim + 1) // 2
+    if drops_ones and array.ndim % 2 and array.shape[dim - 1 :] == (1, *array.shape[: dim - 1]):
+        array = array[..., None]
+    return SiteTensor(array)
 
 
-def _arrays(item: Any, what: str) -> tuple[np.ndarray, np.ndarray | None]:
-    """A dataset; a group's `forward` and `backward`; its `tensor`; or its only array."""
-    import h5py
-
-    if isinstance(item, h5py.Dataset):
-        return item[()], None
-    if "forward" in item and "backward" in item:
-        return item["forward"][()], item["backward"][()]
-    names: list[str] = []
-    item.visititems(
-        lambda name, found: names.append(name) if getattr(found, "ndim", 0) > 2 else None
-    )
-    names = [name for name in names if name.split("/")[0] not in _OTHER_NAMES]
-    if "tensor" in names or len(names) == 1:
-        return item["tensor" if "tensor" in names else names[0]][()], None
-    raise JobError(
-        f"{what} must hold one array, or `tensor`, or `forward` and `backward`; it has "
-        f"{', '.join(names) or 'no tensor'}"
-    )
+def _in_order(site: SiteTensor, legs: tuple[str, ...]) -> SiteTensor:
+    """From the order `legs`, which for two halves is that of the forward one."""
+    if not legs:
+        return site
+    count, is_whole = np.ndim(site.forward), site.backward is None
+    axes = range(1, 1 + (count // 2 if is_whole else count - 1))
+    wanted = [f"i{n}" for n in axes] + ([f"j{n}" for n in axes] if is_whole else ["a"])
+    if sorted(legs) != sorted(wanted) or (not is_whole and np.ndim(site.backward) != count):
+        raise JobError(
+            f"model.legs must name each of {', '.join(wanted)} once, for an array of shape "
+            f"{np.shape(site.forward)}"
+        )
+    order = [legs.index(name) for name in wanted]
+    backward = None if is_whole else site.backward.transpose(order)
+    return replace(site, forward=site.forward.transpose(order), backward=backward)

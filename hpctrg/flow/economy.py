@@ -4,10 +4,12 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from hpctrg.correction.losses import CORRECTED_STEPS
+from hpctrg.flow.history import Effort
 from hpctrg.flow.recipe import Recipe
 from hpctrg.methods.layouts import Layout
 from hpctrg.methods.sites import Site
-from hpctrg.platform.machine import PRECISIONS
+from hpctrg.platform.cuts import Cuts
+from hpctrg.platform.machine import PRECISIONS, Machine
 from hpctrg.tensors import Tensor
 
 #: Dropping a share x of the norm in every truncation of all steps from n on, with x doubling at
@@ -45,3 +47,12 @@ def in_single_precision(layout: Layout, sites: dict[str, Site]) -> tuple[Layout,
 
     rough = type(layout)(replace(layout.machine, precision=precision))
     return rough, {name: moved(site) for name, site in sites.items()}
+
+
+def effort_of(site: Site, cuts: Cuts, machine: Machine) -> Effort:
+    triads = [sum(n for _, n in cut) for name, cut in cuts.items() if name.startswith("triad")]
+    return Effort(
+        bond_dim=max(max(t.shape[:-1]) for t in site.parts().values() if isinstance(t, Tensor)),
+        triad_states=max(triads, default=0),
+        precision="mixed" if machine.precision.single else "double",
+    )

@@ -9,9 +9,9 @@ from hpctrg.correction import losses
 from hpctrg.errors import NumericalError
 from hpctrg.first_tensor import slicing
 from hpctrg.first_tensor.compression import Compressed
-from hpctrg.flow import fermions
-from hpctrg.flow.economy import economy_of, in_single_precision
-from hpctrg.flow.history import Effort, History, Outcome
+from hpctrg.flow import fermions, spectra
+from hpctrg.flow.economy import economy_of, effort_of, in_single_precision
+from hpctrg.flow.history import History, Outcome
 from hpctrg.flow.recipe import Recipe
 from hpctrg.flow.surroundings import Surroundings
 from hpctrg.methods import method_for
@@ -19,9 +19,10 @@ from hpctrg.methods.layouts import Layout
 from hpctrg.methods.method import PURE, Cells, Scheme
 from hpctrg.methods.settings import StepSettings
 from hpctrg.methods.sites import CanonicalSite, Site
+from hpctrg.methods.transfer import Transfer
 from hpctrg.platform.cuts import Cuts
 from hpctrg.platform.meter import add_costs
-from hpctrg.tensors import Diagonal, Tensor
+from hpctrg.tensors import Diagonal
 from hpctrg.tensors.truncation import VANISHED
 
 _LATE = 25
@@ -195,29 +196,29 @@ class Flow:
         if before is not None:
             log_norm = (history.log_norms[PURE] - norms[PURE]) * 2**self.steps_done
             self._note_loss(before, log_norm, sum(step.discarded.values()))
-        with np.errstate(all="ignore"):
-            x = float((np.trace(transfer) ** 2 / np.sum(transfer * transfer.T)).real)
-        history.gu_wen_x.append(math.nan if self.recipe.tolerance else x)
-        if self.recipe.tolerance:
-            history.effort.append(self._effort())
-        history.log_z.append(self._log_z(np.trace(transfer)))
+        self._note_transfer(transfer, step)
         history.discarded.append(step.discarded)
         costs = self.machine.arrays.meter.take()
         history.seconds.append(sum(cost.seconds for cost in costs.values()))
         add_costs(history.stages, costs)
 
+    def _note_transfer(self, transfer: Transfer, step: StepSettings) -> None:
+        """With a tolerance, what the late steps say of the lattice is not kept."""
+        history, is_rough = self.history, bool(self.recipe.tolerance)
+        history.log_z.append(self._log_z(transfer.trace))
+        history.gu_wen_x.append(math.nan if is_rough else transfer.gu_wen_x)
+        if is_rough:
+            history.effort.append(effort_of(self.sites[PURE], history.cuts[-1], self.machine))
+        elif self.machine.arrays.has_values:
+            history.eigenvalues.append(spectra.ratios(transfer))
+        if self.recipe.reads_spectra:
+            found = spectra.along_time(self.sites[PURE], self.method, self.open_axes, history, step)
+            history.spectra += [found] if found else []
+
     def _cuts_made(self) -> Cuts:
         """A layout may have run each truncation on one rank alone."""
         everyone = self.machine.ranks.collect(self.machine.cuts.made)
         return {name: cut for made in everyone for name, cut in made.items()}
-
-    def _effort(self) -> Effort:
-        made = self.history.cuts[-1]
-        triads = [sum(n for _, n in cut) for name, cut in made.items() if name.startswith("triad")]
-        parts = self.sites[PURE].parts().values()
-        bond_dim = max(max(t.shape[:-1]) for t in parts if isinstance(t, Tensor))
-        precision = "mixed" if self.machine.precision.single else "double"
-        return Effort(bond_dim=bond_dim, triad_states=max(triads, default=0), precision=precision)
 
     def _log_z(self, trace: complex) -> float:
         self.history.phase = float(np.angle(complex(trace.real, trace.imag + 0.0)))
@@ -231,7 +232,7 @@ class Flow:
         if names or not self.steps_done:
             with self.machine.stage("measurement"):
                 sites = self._at_the_boundary()
-                traces = {n: np.trace(sites[n].transfer()) for n in (PURE, *names) if n in sites}
+                traces = {n: sites[n].transfer().trace for n in (PURE, *names) if n in sites}
             self.book_overhead("last trace")
         log_z = self.history.log_z[-1] if self.steps_done else self._log_z(traces[PURE])
         if math.isfinite(log_z):

@@ -16,6 +16,17 @@ class Effort(TypedDict):
     precision: str
 
 
+class Spectrum(TypedDict):
+    """Of the transfer matrix along the last axis of a lattice with these lengths."""
+
+    lengths: list[int]
+    #: The log of the leading eigenvalue, per site.
+    log_leading: float
+    #: The sizes of the eigenvalues over that of the first, and in blocks their charges.
+    ratios: list[float]
+    charges: list[int] | None
+
+
 @dataclass
 class History:
     """The numbers of a flow so far, as plain data. Lists have one entry per step."""
@@ -44,6 +55,10 @@ class History:
     bond_strengths: list[float] = field(default_factory=list)
     #: Where the first tensor and each step were cut.
     cuts: list[Cuts] = field(default_factory=list)
+    #: The leading eigenvalues along the axis that each step doubled, over the first.
+    eigenvalues: list[list[float]] = field(default_factory=list)
+    #: For the observables that need them.
+    spectra: list[Spectrum] = field(default_factory=list)
     #: With a tolerance.
     effort: list[Effort] = field(default_factory=list)
     #: With an environment: the steps that found no messages.

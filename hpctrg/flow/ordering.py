@@ -21,7 +21,7 @@ _PILOT_BOND_DIM = {2: 8, 3: 6, 4: 6}
 def automatic_order(recipe: Recipe) -> Schedule:
     dim, left = recipe.model.dim, doublings_of(recipe.schedule.lengths)
     pilot = replace(recipe, method="atrg", bond_dim=_PILOT_BOND_DIM[dim], r_bond=1, sketch=None)
-    pilot = replace(pilot, corrects=False, weighs=False, tolerance=None)
+    pilot = replace(pilot, corrects=False, weighs=False, tolerance=None, reads_spectra=False)
     flow, lead = Flow.start(pilot, Layout(Machine.host())), []
     while any(left):
         # Rounded, so that round-off does not choose among equal axes.

@@ -60,6 +60,9 @@ class Recipe:
     weighs: bool = False
     #: For fermions: whether the last axis closes with a twist.
     antiperiodic: bool = False
+    bond_weight: float = 0.0
+    #: Whether to read the transfer matrix along the last axis at every step.
+    reads_spectra: bool = False
     tolerance: float | None = None
     #: Whether the tolerance may choose single precision, whose noise would spoil a derivative.
     may_round: bool = True
@@ -81,7 +84,13 @@ class Recipe:
 
     def step(self, layout: Layout, number: int) -> StepSettings:
         return StepSettings(
-            layout, self.bond_dim, self.r, self.r_bond, self.sketch, (self.seed, number)
+            layout,
+            self.bond_dim,
+            self.r,
+            self.r_bond,
+            self.sketch,
+            (self.seed, number),
+            self.bond_weight,
         )
 
     def prepare(self, layout: Layout) -> Compressed:

@@ -131,6 +131,8 @@ class Point:
     def flow_key(self, recipe: Recipe) -> str:
         """What a checkpoint must share with this flow, apart from its lattice and impurities."""
         central = self._settings | {"model": self.identity["model"]}
+        if recipe.reads_spectra:
+            central["spectra"] = True
         if recipe.tolerance:
             central["rounds"] = recipe.may_round
         if recipe.model is self.job.model:
@@ -164,10 +166,12 @@ class Point:
             corrects=keys.correction == "loops" and job.why_uncorrected is None,
             weighs=keys.environment == "bethe",
             antiperiodic=fermionic and job.lattice.time_boundary != "periodic",
+            bond_weight=keys.bond_weight or 0.0,
+            reads_spectra=job.means != job.observables,
             tolerance=keys.tolerance,
             may_round=not job.observables,
         )
         if job.lattice.order == "auto" and self.agreed is None:
             recipe = replace(recipe, schedule=automatic_order(recipe))
         by_impurity, mixed = job.estimator == "impurity", job.compute.precision == "mixed"
-        return Measurement(recipe, job.observables, by_impurity, job.derivative_step, mixed)
+        return Measurement(recipe, job.means, by_impurity, job.derivative_step, mixed)

@@ -9,9 +9,10 @@ from pydantic import AfterValidator, BeforeValidator, Field, SerializeAsAny, mod
 
 from hpctrg.correction.losses import SHORTEST_AXIS
 from hpctrg.flow.schedule import Schedule, doublings_of, in_rounds
-from hpctrg.methods import METHODS
+from hpctrg.methods import METHODS, btrg
 from hpctrg.methods.method import Can
 from hpctrg.models.model import Model
+from hpctrg.observables import spectral
 from hpctrg.observables.estimators import is_by_derivative
 from hpctrg.paths import as_path
 from hpctrg.values import (
@@ -52,6 +53,7 @@ class MethodKeys(Section):
     eta: Count | None = None
     q: Count | None = None
     seed: Annotated[Whole, Field(ge=0, lt=2**64)] = 0
+    bond_weight: Annotated[Real, Field(ge=-1, lt=1)] | None = None
     correction: Annotated[str, one_of("none", "loops")] | None = None
     environment: Annotated[str, one_of("none", "bethe")] | None = None
     tolerance: Annotated[
@@ -62,6 +64,8 @@ class MethodKeys(Section):
     def _resolve(self) -> "MethodKeys":
         method = METHODS[self.name]
         object.__setattr__(self, "r", self.r or method.default_r)
+        if self.bond_weight is None and "bond_weight" in method.keys:
+            object.__setattr__(self, "bond_weight", btrg.DEFAULT_WEIGHT)
         if self.correction == "loops":
             self.require(Can.READ_MESSAGES, "correction", "loop correction")
         if self.environment == "bethe":
@@ -276,11 +280,17 @@ class Job(Section):
         return Schedule(dim, in_turn, closes=False)
 
     @property
+    def means(self) -> list[str]:
+        """The observables that are not read from spectra."""
+        own = {**self.model.insertions(), **self.model.responses()} if self.observables else {}
+        return [name for name in self.observables if name in own]
+
+    @property
     def has_derivatives(self) -> bool:
         insertions = self.model.insertions() if self.observables else {}
         return any(
             is_by_derivative(insertions.get(name), self.estimator == "impurity")
-            for name in self.observables
+            for name in self.means
         )
 
     @property
@@ -358,13 +368,25 @@ class Job(Section):
         if not self.observables:
             return
         insertions, responses = self.model.insertions(), self.model.responses()
-        known = list({**responses, **insertions})
+        known = [*{**responses, **insertions}, *spectral.NAMES]
         for wanted in self.observables:
+            if wanted in spectral.IN_2D and (
+                self.model.dim > 2
+                or self.steps < 4
+                or len(set(self.doublings)) > 1
+                or self.schedule.closes
+            ):
+                raise KeyProblem(
+                    "observables",
+                    f"{wanted} needs a square 2D lattice of 4 x 4 or more, in the default order",
+                )
             if wanted not in known:
-                advice = suggestion(wanted, known) if known else "it has no impurities"
+                advice = (
+                    suggestion(wanted, known) if responses or insertions else "it has no impurities"
+                )
                 raise KeyProblem("observables", f"{self.model.name} has no {wanted}; {advice}")
             response = responses.get(wanted)
             if tolerant and (not response or response.order > 1 or response.parameter == "field"):
                 raise KeyProblem("observables", f"{wanted} {_NEEDS_LATE_STEPS}")
-            if wanted not in responses and self.estimator == "derivative":
+            if wanted in insertions and not response and self.estimator == "derivative":
                 raise KeyProblem("observables", f"{wanted} needs estimator: impurity, with {able}")

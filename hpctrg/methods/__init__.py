@@ -4,7 +4,7 @@ Legs of a site are T[i1..id, j1..jd], where i_nu joins j_nu of the next site. A 
 site, which keeps i1, with a lower site, which keeps j1, and then rotates the axes to (2..d, 1).
 """
 
-from hpctrg.methods import atrg, hotrg, mdtrg, powers, trg, triad, triad_mdtrg, triad_trg
+from hpctrg.methods import atrg, btrg, hotrg, mdtrg, powers, trg, triad, triad_mdtrg, triad_trg
 from hpctrg.methods.method import Scheme
 from hpctrg.methods.sites import WholeSite
 
@@ -13,6 +13,7 @@ METHODS: dict[str, Scheme] = {
     "atrg": atrg.METHOD,
     "hotrg": hotrg.METHOD,
     "trg": trg.METHOD,
+    "btrg": btrg.METHOD,
     "triad_trg": triad_trg.METHOD,
     "mdtrg": mdtrg.METHOD,
     "triad_mdtrg": triad_mdtrg.METHOD,

@@ -14,6 +14,7 @@ class StepSettings:
     r_bond: int
     sketch: Sketch | None
     seed: tuple[int, ...]
+    bond_weight: float = 0.0
     #: The largest weight that any one truncation of the pure cell dropped, by stage.
     discarded: dict[str, float] = field(default_factory=dict)
 

@@ -11,6 +11,7 @@ from hpctrg.methods.settings import StepSettings
 from hpctrg.methods.stages.canonical_form import canonical_form
 from hpctrg.methods.stages.closing import close_axis
 from hpctrg.methods.stages.squeezers import leg_gram
+from hpctrg.methods.transfer import Transfer
 from hpctrg.tensors import Diagonal, Hints, Leg, Tensor, contract, gram
 from hpctrg.tensors.decompositions import split_all
 
@@ -47,7 +48,7 @@ class Site(ABC):
         """With its axes in the order (2..d, 1)."""
 
     @abstractmethod
-    def transfer(self) -> np.ndarray:
+    def transfer(self) -> Transfer:
         """The matrix on the last axis that is left when all other axes are closed."""
 
     def parts(self) -> dict[str, Part]:
@@ -147,7 +148,7 @@ class CanonicalSite(Site):
         v = self.v and self.v.transpose(*axes)
         return CanonicalSite(self.s, self.u.transpose(*axes), (*self.signs[1:], self.signs[0]), v)
 
-    def transfer(self) -> np.ndarray:
+    def transfer(self) -> Transfer:
         closed = "uvw"[: len(self.signs) - 1]
         weights = dict(zip(closed + "a", (*self.signs[:-1], self.s), strict=True))
         # Sliced along a summed leg, only the D x D sum travels. A mirrored half moves once.
@@ -157,7 +158,7 @@ class CanonicalSite(Site):
         t = contract(
             f"{closed}ia,{closed}ja->ij", u, self.v or u.conj(), weights=weights, hints=hints
         )
-        return self.signs[-1].values[:, None] * _traceable(t)
+        return Transfer.of(t.scaled(0, self.signs[-1]))
 
 
 @dataclass(frozen=True)
@@ -193,21 +194,46 @@ class WholeSite(Site):
 
     def normalized(self) -> tuple["WholeSite", float]:
         norm = frobenius_norm(self.t)
-        return WholeSite(self.s, self.t.times(1 / (norm or 1))), _log(norm)
+        return replace(self, t=self.t.times(1 / (norm or 1))), _log(norm)
 
     def rotated(self, step: StepSettings) -> "WholeSite":
         dim = self.t.ndim // 2
         axes = (*range(1, dim), 0)
         return WholeSite(self.s, self.t.transpose(*axes, *(dim + axis for axis in axes)))
 
-    def transfer(self) -> np.ndarray:
+    def transfer(self) -> Transfer:
         t, closed = self.t, self.t.ndim // 2 - 1
         i, j = "uvw"[:closed], "xyz"[:closed]
         if not closed:
-            return _traceable(t)
+            return Transfer.of(t)
         deltas = [Tensor.identity(t.machine, leg) for leg in t.legs[:closed]]
         pairs = ",".join(map("".join, zip(i, j, strict=True)))
-        return _traceable(contract(f"{i}i{j}j,{pairs}->ij", t, *deltas, hints=Hints(tile="ji")))
+        return Transfer.of(contract(f"{i}i{j}j,{pairs}->ij", t, *deltas, hints=Hints(tile="ji")))
+
+
+@dataclass(frozen=True)
+class WeightedSite(WholeSite):
+    """T in two dimensions, with a weight on the bonds of each axis."""
+
+    lines: tuple[Diagonal, ...]
+
+    @classmethod
+    def of(cls, site: CanonicalSite, step: StepSettings) -> "WeightedSite":
+        t = WholeSite.of(site, step).t
+        return cls(site.s, t, tuple(map(Diagonal.ones, t.legs[:2])))
+
+    @property
+    def plain(self) -> WholeSite:
+        return WholeSite(self.s, self.t.scaled(0, self.lines[0]).scaled(1, self.lines[1]))
+
+    def rotated(self, step: StepSettings) -> "WeightedSite":
+        return WeightedSite(self.s, super().rotated(step).t, self.lines[::-1])
+
+    def transfer(self) -> Transfer:
+        return self.plain.transfer()
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        return self.plain.to_arrays()
 
 
 @dataclass(frozen=True)
@@ -257,16 +283,16 @@ class ChainSite(Site):
         backward = contract("bjc,cxy->xyjb", self.c, self.e)
         return self._split(self.s, forward, backward, step)
 
-    def transfer(self) -> np.ndarray:
-        return contract("uia,(amb,bmc),cuj->ij", self.a, self.b, self.c, self.e).to_array()
+    def transfer(self) -> Transfer:
+        return Transfer.of(contract("uia,(amb,bmc),cuj->ij", self.a, self.b, self.c, self.e))
 
 
-SITES: dict[str, type[Site]] = {"halves": CanonicalSite, "whole": WholeSite, "chain": ChainSite}
-
-
-def _traceable(t: Tensor) -> np.ndarray:
-    """A matrix whose plain trace closes the axis periodically."""
-    return np.asarray(Tensor.trace_signs(t.legs[0])[:, None] * t.to_array())
+SITES: dict[str, type[Site]] = {
+    "halves": CanonicalSite,
+    "whole": WholeSite,
+    "weighted": WeightedSite,
+    "chain": ChainSite,
+}
 
 
 def frobenius_norm(t: Tensor) -> float:

@@ -7,34 +7,49 @@ p -[ S2 ]- y -[ S3 ]- q
 Q -[ S4 ]- w -[ S1 ]- P
 """
 
+from collections.abc import Sequence
+
 from hpctrg.methods.method import PURE, Can, Cells, Method
 from hpctrg.methods.settings import StepSettings
 from hpctrg.methods.sites import WholeSite, frobenius_norm
-from hpctrg.tensors import Hints, contract
+from hpctrg.tensors import Diagonal, Hints, Tensor, contract
+from hpctrg.tensors.decompositions import Split
 from hpctrg.tensors.implicit import split_chain
 
 
-def merge(cells: Cells[WholeSite], step: StepSettings) -> dict[str, WholeSite]:
-    machine = step.layout.machine
-    with machine.stage("splitting"):
-        t = cells.pop(PURE)[0].t.whole()
+def split_both_ways(t: Tensor, step: StepSettings) -> tuple[Split, Split]:
+    with step.layout.machine.stage("splitting"):
+        t = t.whole()
         norm2 = frobenius_norm(t) ** 2
         first, second = (
             split_chain(formula, t, keep=step.bond_dim, seed=step.seed, norm2=norm2)
             for formula in ("abcd->ab|cd", "abcd->ad|cb")
         )
-        (s1, s2), (s3, s4) = first.balanced(), second.balanced()
-        step.report("splitting", first.discarded, second.discarded)
-    with machine.stage("contraction"):
-        t = contract(
+    step.report("splitting", first.discarded, second.discarded)
+    return first, second
+
+
+def plaquette(
+    first: Split,
+    second: Split,
+    step: StepSettings,
+    power: float = 0.5,
+    lines: Sequence[Diagonal] = (),
+) -> Tensor:
+    """Each S takes this power of its spectrum. `lines` are the weights of the two old axes."""
+    with step.layout.machine.stage("contraction"):
+        (s1, s2), (s3, s4) = first.balanced(power), second.balanced(power)
+        return contract(
             "(yxp,yzq),(wzP,wxQ)->pqPQ",
-            s2,
-            s3,
-            s1,
-            s4,
+            *(s2, s3, s1, s4),
+            weights=dict(zip("yxwz", [*lines, *lines], strict=False)),
             hints=Hints(ranks_split="p", tile="p", large=True),
         )
-    return {PURE: WholeSite(first.s, t)}
+
+
+def merge(cells: Cells[WholeSite], step: StepSettings) -> dict[str, WholeSite]:
+    first, second = split_both_ways(cells.pop(PURE)[0].t, step)
+    return {PURE: WholeSite(first.s, plaquette(first, second, step))}
 
 
 METHOD = Method(

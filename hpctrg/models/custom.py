@@ -1,16 +1,30 @@
 """A site tensor from a file. The layout of the files is in docs/models.md."""
 
 import hashlib
+import re
 from dataclasses import replace
 from typing import Annotated, Any
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from hpctrg.errors import JobError
 from hpctrg.first_tensor.site_tensor import SiteTensor
 from hpctrg.first_tensor.tensor_files import file_state, read_site
 from hpctrg.models.model import Dimension, Model
-from hpctrg.values import KeyProblem, Name, Text, Whole
+from hpctrg.values import KeyProblem, Name, Text, Whole, as_real
+
+
+def _words(value: Any) -> Any:
+    return re.findall(r"[^,\s]+", value) if isinstance(value, str) else value
+
+
+def _charge(value: Any) -> int | float:
+    top, slash, bottom = str(value).partition("/")
+    number = as_real(top) / 2 if slash and bottom.strip() == "2" else as_real(value)
+    return int(number) if number.is_integer() else number
+
+
+Charge = Annotated[int | float, BeforeValidator(_charge)]
 
 
 class Custom(Model):
@@ -18,7 +32,8 @@ class Custom(Model):
     #: The whole tensor; or the forward half, if `backward` names the other.
     path: Text
     backward: Text | None = None
-    charges: list[Whole] | list[list[Whole]] | None = None
+    legs: Annotated[list[Name], BeforeValidator(_words)] | None = None
+    charges: list[Charge] | list[list[Charge]] | None = None
     modulus: Annotated[Whole, Field(ge=2, le=4096)] | None = None
     parities: list[Whole] | list[list[Whole]] | None = None
     #: The file of each observable's impurity tensor.
@@ -39,8 +54,18 @@ class Custom(Model):
         object.__setattr__(self, "dim", dim)
         return self
 
+    def _read(self, path: str, backward: str | None) -> tuple[SiteTensor, dict[str, SiteTensor]]:
+        other = file_state(backward) if backward else None
+        return read_site(file_state(path), other, tuple(self.legs or ()))
+
+    @property
+    def note(self) -> str:
+        sizes = self.site().leg_dims(self.path)
+        listed = (f"i{n} and j{n} have {size}" for n, size in enumerate(sizes, 1))
+        return f"{self.path}: legs {', '.join(listed)} states"
+
     def site(self) -> SiteTensor:
-        site = read_site(file_state(self.path), self.backward and file_state(self.backward))[0]
+        site = self._read(self.path, self.backward)[0]
         charges = site.charges if self.charges is None else self.charges
         if charges is None and self.modulus:
             raise JobError("model.modulus is given without charges")
@@ -54,10 +79,8 @@ class Custom(Model):
         return self.site().parities is not None
 
     def impurities(self) -> dict[str, SiteTensor]:
-        inside = read_site(file_state(self.path), self.backward and file_state(self.backward))[1]
-        return inside | {
-            n: read_site(file_state(p), None)[0] for n, p in self.impurity_paths.items()
-        }
+        inside = self._read(self.path, self.backward)[1]
+        return inside | {name: self._read(p, None)[0] for name, p in self.impurity_paths.items()}
 
     def identity(self) -> dict[str, Any]:
         """The numbers in the files, wherever and however they are stored."""

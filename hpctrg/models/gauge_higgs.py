@@ -4,19 +4,23 @@ Each plaquette is expanded in characters, with a flux n_(nu mu) = -n_(mu nu). A 
 links and the plaquettes that start at it. Its leg mu carries the fluxes n_(nu mu) for all nu but
 mu, and the sum over link nu leaves a real weight L(k) of the net flux k around that link. The inner
 line holds what the backward legs add to each k.
+
+The dual form sums over the values of the plaquettes, which add up to zero on every cube. In 3D a
+cube is a site and a plaquette a leg. In 4D it is the flux form on the dual lattice, with the weight
+exp(beta Re U) in the place of its characters.
 """
 
 import itertools
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 from pydantic import Field, model_validator
 
 from hpctrg.first_tensor.factors import FactoredSite
-from hpctrg.first_tensor.product_factor import ProductFactor
+from hpctrg.first_tensor.product_factor import ProductFactor, field_site, with_leg_factor
 from hpctrg.models.model import Insertion, Model, Response
 from hpctrg.tensors import Diagonal, Leg
-from hpctrg.values import KeyProblem, Real, Whole
+from hpctrg.values import KeyProblem, Real, Whole, one_of
 
 #: By dimension. Building the first tensor takes matrices with N^max(d, d(d-1)/2) rows.
 MOST_STATES = {2: 48, 3: 12, 4: 4}
@@ -24,17 +28,30 @@ MOST_STATES = {2: 48, 3: 12, 4: 4}
 
 class GaugeHiggs(Model):
     transition_parameter = "beta"
-    uncorrectable = "a gauge theory in the flux form loses whole cubes, which loops do not hold"
 
     states: Annotated[Whole, Field(ge=2)]
     beta: Real
     eta: Real = 0.0
     mu: Annotated[Real, Field(ge=-20, le=20)] = 0.0
+    form: Annotated[str, one_of("flux", "dual")] | None = None
+
+    @property
+    def uncorrectable(self) -> str | None:
+        if self.form == "dual" and self.dim == 3:
+            return None
+        return (
+            "a gauge theory loses whole cubes, which loops do not hold, except in its 3D dual form"
+        )
+
+    def identity(self) -> dict[str, Any]:
+        return {key: value for key, value in super().identity().items() if value != "flux"}
 
     @model_validator(mode="after")
     def _fits(self) -> "GaugeHiggs":
         if self.states > MOST_STATES[self.dim]:
             raise KeyProblem("states", f"is at most {MOST_STATES[self.dim]} in {self.dim}D")
+        if self.form == "dual" and (self.eta or self.dim == 2):
+            raise KeyProblem("form", "dual is for eta = 0, in 3D and 4D")
         return self
 
     def _tuples(self, length: int) -> np.ndarray:
@@ -45,9 +62,27 @@ class GaugeHiggs(Model):
         mean = np.fft.ifft(factor * np.exp(exponent - exponent.real.max())).real
         return np.where(abs(mean) > 1e-15 * abs(mean).max(), mean, 0)
 
+    def _plaquette_weights(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The weight of each state of a plaquette, and Re U_p in that state."""
+        exponent = self.beta * u.real
+        if self.form == "dual":
+            return np.exp(exponent - exponent.max()), u.real
+        c = self._characters(exponent)
+        return c, self._characters(exponent, u.real) / np.where(c, c, np.inf)
+
     def site_with(self, name: str | None) -> FactoredSite:
+        u = np.exp(2j * np.pi * np.arange(self.states) / self.states)
+        if self.form != "dual" or self.dim == 4:
+            return self._links(name, u)
+        size, (c, mean) = self.states, self._plaquette_weights(u)
+        log_scale = 3 * float((self.beta * u.real).max())
+        site = field_site(
+            np.array([1.0 * size]), [c[None] ** 0.5] * 3, range(size), size, log_scale, ()
+        )
+        return with_leg_factor(site, int(name), mean) if name else site
+
+    def _links(self, name: str | None, u: np.ndarray) -> FactoredSite:
         size, axes = self.states, range(self.dim)
-        u = np.exp(2j * np.pi * np.arange(size) / size)
         # Without the Higgs term, multiplying all links by one element of Z_N is a symmetry.
         modulus = 1 if self.eta else size
         on_leg, on_inner = self._tuples(self.dim - 1), self._tuples(self.dim)
@@ -61,12 +96,12 @@ class GaugeHiggs(Model):
         own = self._tuples(len(upper))
         n = np.zeros((len(own), self.dim, self.dim), int)
         n[:, upper, lower], n[:, lower, upper] = own, -own % size
-        c = self._characters(self.beta * u.real)
+        c, ratio = self._plaquette_weights(u)
         weight = (np.sign(c) * abs(c) ** 0.5)[own].prod(axis=1, keepdims=True)
         if name == "plaquette":
-            ratio = self._characters(self.beta * u.real, u.real) / np.where(c, c, np.inf)
             weight = weight * ratio[own].mean(axis=1, keepdims=True)
         log_scale = len(upper) * float((self.beta * u.real).max())
+        log_scale -= (self.form == "dual") * (self.dim - 1) * float(np.log(size))
         for nu in axes:
             along = np.exp(self.mu * (nu == self.dim - 1))
             ahead, behind = self.eta / 2 * along * u, self.eta / 2 / along * u.conj()
@@ -87,7 +122,11 @@ class GaugeHiggs(Model):
 
     def insertions(self) -> dict[str, list[Insertion]]:
         found = {"number_density": [Insertion(1.0, "number_density")] if self.eta else []}
-        if abs(self.beta) >= 1e-3:  # below, the legs have no weight on the flux that it needs
+        if self.form == "dual" and self.dim == 3:
+            found["plaquette"] = [Insertion(1 / 3, str(axis)) for axis in range(3)]
+        elif (
+            self.form == "dual" or abs(self.beta) >= 1e-3
+        ):  # below, no leg has the flux that it needs
             found["plaquette"] = [Insertion(1.0, "plaquette")]
         return found
 

@@ -48,8 +48,6 @@ class Model(Section):
     #: The key that `tc` varies unless it is told another.
     transition_parameter: ClassVar[str | None] = None
 
-    #: Why the loop correction does not hold for this model, if it does not.
-    uncorrectable: ClassVar[str | None] = None
     #: The observable that is the U(1) charge on the time leg, per unit of space.
     time_charge: ClassVar[str | None] = None
     #: Whether every plaquette carries a factor -1.
@@ -80,6 +78,16 @@ class Model(Section):
         """The Gu-Wen X of the ordered phase."""
         return 2
 
+    @property
+    def why_no_search(self) -> str | None:
+        """Why `tc` cannot find this model's transition, if it cannot."""
+        return None
+
+    @property
+    def uncorrectable(self) -> str | None:
+        """Why the loop correction does not hold for this model, if it does not."""
+        return None
+
     # Short forms of the three methods above, for a model that is given as arrays.
 
     def site(self) -> SiteTensor | FactoredSite:
@@ -95,6 +103,11 @@ class Model(Section):
         return {}
 
     # What the engine asks of every model.
+
+    @property
+    def note(self) -> str | None:
+        """A line for the log."""
+        return None
 
     @property
     def has_fermions(self) -> bool:

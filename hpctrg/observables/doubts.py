@@ -27,10 +27,14 @@ def _truncation(result: Record) -> Iterator[str]:
     if (first := result["first_discarded_weight"]) > 1e-3:
         yield f"The first tensor lost {first:.1%} of its weight; raise method.bond_dim."
     weighted = sum(w * 0.5**n for n, w in enumerate(result["discarded_weight"], 1))
+    model = result["job"]["model"]
+    is_pure_gauge = model["name"] == "gauge_higgs" and model["dim"] > 2 and not model["eta"]
+    other_form = "flux" if model.get("form") == "dual" else "dual"
     if weighted > HEAVY:
         yield (
             f"Heavy truncation: the early steps discarded {weighted:.0%} of the weight, so the "
-            "plain log_z may be off by 1e-2 or more; compare a larger method.bond_dim."
+            "plain log_z may be off by 1e-2 or more; compare a larger method.bond_dim"
+            + (f", and model.form: {other_form}." if is_pure_gauge else ".")
         )
 
 

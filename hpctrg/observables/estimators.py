@@ -57,7 +57,9 @@ class Measurement:
         }
         for shift in (s for pair in self.stencils.values() for stencil in pair for s in stencil):
             if shift is not None:
-                self.recipes[shift] = replace(base, model=model.shifted(*shift))
+                self.recipes[shift] = replace(
+                    base, model=model.shifted(*shift), reads_spectra=False
+                )
 
     def estimates(self, outcomes: Mapping[Shift, Outcome]) -> dict[str, Estimate]:
         found, centre = {}, outcomes[None]

@@ -159,7 +159,7 @@ class GpuArrays(Arrays):
         return self.upload(u), s, self.upload(vh)
 
     def _solve(self, routine: Any, a: Array, **options: Any) -> Any:
-        """cuSOLVER's answer, or None if the matrix or its workspace is too large, or it reports a failure."""
+        """cuSOLVER's answer; None if it fails, or the matrix or its workspace is too large."""
         import cupyx
 
         if max(a.shape) > DECOMPOSITION_LIMIT:

@@ -93,6 +93,14 @@ def draw_all(
             paths.append(folder / f"gu_wen_x_vs_step.{suffix}")
             with figure(paths[-1]) as axes:
                 _draw_flows(axes, chosen, rows, keys)
+        if (
+            not x
+            and y in (None, "transfer_spectra")
+            and any(r.get("transfer_spectra") for r in chosen)
+        ):
+            paths.append(folder / f"transfer_spectra_vs_step.{suffix}")
+            with figure(paths[-1]) as axes:
+                _draw_spectra(axes, chosen, rows, keys)
     if not paths:
         names = list(tables.rows_of(results)[0])
         raise JobError(f"the results have no {y or x}; {suggestion(y or x or '', names)}")
@@ -110,6 +118,7 @@ def _pairs(
         return len({row[key] for row in rows if isinstance(row.get(key), (int, float))})
 
     observables = dict.fromkeys(name for result in results for name in result.get("estimators", ()))
+    observables |= dict.fromkeys(("correlation_length", "central_charge"))
     corrected = dict.fromkeys(name for row in rows for name in row if name.endswith("_corrected"))
     couplings = [key for key in keys if key.startswith(("model.", "lattice.")) and varies(key) > 1]
     others = [key for key in keys if varies(key) > 1]
@@ -187,6 +196,20 @@ def _draw_flows(
         axes.plot(steps, result.gu_wen_x, marker=".", label=_label(row, keys))
     axes.xaxis.get_major_locator().set_params(integer=True)
     axes.set(xlabel="step", ylabel="Gu-Wen X")
+    _legend(axes)
+
+
+def _draw_spectra(
+    axes: Any, results: Sequence[Result], rows: list[dict[str, Any]], keys: list[str]
+) -> None:
+    """Levels that stay put from step to step belong to a fixed point."""
+    for result, row in zip(results, rows, strict=True):
+        spectra = enumerate(result.get("transfer_spectra", ()), 1)
+        levels = [(n, -math.log(r)) for n, ratios in spectra for r in ratios[1:] if r and r > 1e-9]
+        if levels:
+            axes.plot(*zip(*levels, strict=True), "_", ms=9, mew=1.5, label=_label(row, keys))
+    axes.xaxis.get_major_locator().set_params(integer=True)
+    axes.set(xlabel="step", ylabel="ln of the first eigenvalue over each of the next")
     _legend(axes)
 
 

@@ -46,6 +46,7 @@ def numbers_of(result: Result) -> dict[str, Any]:
         for n in result.estimators
         for suffix in ("", "_error", "_imaginary", "_corrected")
     ]
+    names += ["correlation_length", "lightest_charge", "central_charge", "scaling_dimensions"]
     return {name: result[name] for name in names if name in result} | {
         "gu_wen_x": result.gu_wen_x[-1] if result.gu_wen_x else None,
         "discarded_weight": max([*result.discarded_weight, result.first_discarded_weight]),

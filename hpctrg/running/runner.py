@@ -206,9 +206,12 @@ class Runner:
     def _introduce(self, point: Point, where: Platform) -> None:
         job, keys = point.job, point.job.method
         self.say(f"running on {where.describe()}", once=True)
+        if job.model.note:
+            self.say(job.model.note, once=True)
         if keys.name == "triad" and job.model.dim < 4:
             self.say(f"triad runs as ATRG in {job.model.dim}D, so r has no effect", once=True)
         given = {"r": keys.r, "r_bond": keys.r_bond > 1, "eta": keys.eta, "q": keys.q}
+        given["bond_weight"] = keys.bond_weight is not None
         for name in (name for name in given if given[name] and name not in METHODS[keys.name].keys):
             self.say(f"method.{name} has no effect on {keys.name}", once=True)
 

@@ -58,6 +58,8 @@ class Search:
             )
         if any(point.job.method.tolerance for point in points):
             raise JobError("method.tolerance: tc needs the late steps, which it makes rough")
+        if why_not := next(filter(None, (p.job.model.why_no_search for p in points)), None):
+            raise JobError(f"model.name: tc cannot be used: {why_not}")
         if not isinstance(getattr(points[0].job.model, parameter), float):
             raise JobError(f"--parameter: {parameter} is not a coupling")
         if not all(point.job.steps for point in points):

@@ -1,6 +1,7 @@
 """Checkpoints: one piece per rank, then a manifest that makes them count. See docs/files.md."""
 
 import logging
+import math
 import os
 import shutil
 import threading
@@ -17,6 +18,7 @@ from hpctrg.errors import StorageError
 from hpctrg.flow.flow import Flow
 from hpctrg.flow.history import History
 from hpctrg.flow.recipe import Recipe
+from hpctrg.flow.spectra import SHOWN
 from hpctrg.methods.layouts import Layout
 from hpctrg.methods.sites import SITES, CanonicalSite, Site
 from hpctrg.platform.meter import Cost
@@ -198,7 +200,7 @@ class Checkpoints:
 
 
 def _outline(site: Site, tensors: dict[str, Tensor]) -> dict[str, Any]:
-    form = next(name for name, kind in SITES.items() if isinstance(site, kind))
+    form = next(name for name, kind in SITES.items() if type(site) is kind)
     parts = {name: rank_files.outline(part, tensors) for name, part in site.parts().items()}
     return {"form": form, "parts": parts}
 
@@ -223,4 +225,5 @@ def _history(stored: dict[str, Any]) -> History:
         for kind in ("stages", "overhead")
     }
     unknown: dict[str, Any] = {"cuts": [{}] * (len(stored["schedule"]) + 1)}
+    unknown["eigenvalues"] = [[math.nan] * SHOWN] * len(stored["schedule"])
     return History(**unknown | stored | costs)

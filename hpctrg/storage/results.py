@@ -20,6 +20,7 @@ from hpctrg.models import MODELS
 from hpctrg.observables.corrected import corrected_keys
 from hpctrg.observables.doubts import doubts
 from hpctrg.observables.estimators import Shift
+from hpctrg.observables.spectral import spectral_keys
 from hpctrg.platform.launch import Platform
 from hpctrg.platform.meter import Cost, add_costs
 from hpctrg.storage import files, superseding
@@ -67,6 +68,10 @@ def record(
     warnings: list[str] = []
     if point.job.method.correction == "loops":
         corrected, warnings = corrected_keys(point.measurement, outcomes, point.job.why_uncorrected)
+    names, strengths = set(point.job.observables) - set(estimates), history.bond_strengths
+    alike = max(strengths, default=0) <= 1.01 * min(strengths, default=0)
+    from_spectra, more = spectral_keys(list(names), history.spectra, alike)
+    warnings += more
     by_stage = where.arrays.by_stage or where.arrays.name == "cupy"
     found = {
         "job": point.resolved,
@@ -75,8 +80,10 @@ def record(
         "free_energy": point.job.model.free_energy(main.log_z),
         **measured,
         **corrected,
+        **from_spectra,
         "estimators": {name: estimate.estimator for name, estimate in estimates.items()},
         "gu_wen_x": history.gu_wen_x,
+        "transfer_spectra": history.eigenvalues,
         "running_log_z": history.log_z,
         "discarded_weight": [sum(step.values()) for step in history.discarded],
         "discarded_by_stage": {

@@ -29,9 +29,9 @@ class Split(NamedTuple):
     v: Tensor
     discarded: float
 
-    def balanced(self) -> tuple[Tensor, Tensor]:
-        """u and v, each times the square root of s."""
-        half = self.s.map(np.sqrt)
+    def balanced(self, power: float = 0.5) -> tuple[Tensor, Tensor]:
+        """u and v, each times this power of s."""
+        half = self.s.map(lambda s: s**power)
         return self.u.scaled(-1, half), self.v.scaled(-1, half)
 
 

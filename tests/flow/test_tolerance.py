@@ -1,0 +1,59 @@
+"""`method.tolerance` against the full run."""
+
+import pytest
+from support import cli, ising, job, run, write_job
+
+import hpctrg
+
+
+def test_late_steps_shrink_and_the_value_stays():
+    case = (ising(2, 2.269185), "atrg", 12, 24)
+    full, found = run(*case), run(*case, tolerance=1e-5, output="out")
+    assert 0 < abs(found.log_z - full.log_z) < 1e-5
+    assert (max(found.step_bond_dim), found.step_bond_dim[-1]) == (12, 4)
+    assert (found.step_precision[0], found.step_precision[-1]) == ("double", "mixed")
+    assert hpctrg.load("out")[0].gu_wen_x == [None] * 24
+    longer = job(*case[:3], 26, tolerance=1e-5)
+    (extended,) = hpctrg.run(longer | {"output": "out"})
+    assert extended.first_step == 24
+    assert extended.log_z == pytest.approx(hpctrg.run(longer)[0].log_z, abs=1e-12)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize(
+    ("model", "method", "more"),
+    [
+        (ising(4, 6.7), "triad", {"precision": "mixed"}),
+        (ising(3, 4.5115), "atrg", {"correction": "loops"}),
+        (ising(3, 4), "triad_trg", {}),
+        ({"name": "complex_phi4", "dim": 2, "mass2": 0.01, "coupling": 1, "mu": 1}, "hotrg", {}),
+        ({"name": "wilson", "dim": 2, "mass": 0, "mu": 1}, "atrg", {}),
+        ({"name": "staggered", "dim": 3, "mass": 1}, "atrg", {}),
+        ({"name": "xy", "dim": 2, "beta": 1.1}, "btrg", {}),
+    ],
+    ids=str,
+)
+def test_the_tolerance_holds(model, method, more):
+    full = run(model, method, 9, 24, **more)
+    for tolerance in (1e-3, 1e-6):
+        found = run(model, method, 9, 24, tolerance=tolerance, **more)
+        for key in {"log_z", "log_z_corrected"} & set(full):
+            assert found[key] == pytest.approx(full[key], abs=tolerance)
+
+
+def test_the_energy_comes_by_derivative():
+    found = run(ising(2, 2.5), "atrg", 12, 16, tolerance=1e-5, observables=["internal_energy"])
+    assert found.internal_energy == pytest.approx(-1.106079, abs=2e-3)
+    assert set(found.step_precision) == {"double"}
+
+
+def test_what_needs_the_late_steps_is_refused():
+    for more in (
+        {"estimator": "impurity"},
+        {"observables": ["susceptibility"]},
+        {"observables": ["correlation_length"]},
+    ):
+        with pytest.raises(hpctrg.JobError, match="needs the late steps"):
+            run(ising(2, 2), tolerance=1e-5, **more)
+    path = write_job(ising(2, 2), tolerance=1e-5)
+    assert "needs the late steps" in cli("tc", path, "--between", 2, 3, status=2).stderr

@@ -1,0 +1,84 @@
+"""One asymmetric complex tensor, from every container and in every order of its legs."""
+
+import logging
+
+import h5py
+import numpy as np
+import pytest
+import scipy.io
+from support import ROOT, run
+
+import hpctrg
+
+SAMPLES = ROOT / "tests" / "models" / "octave"
+CHARGES = [[0.5, -0.5], [1, 0, -1]]
+_TOTALS = np.add.outer(*CHARGES)
+_COUNT = np.arange(1, 37).reshape((2, 3, 2, 3), order="F")
+#: As in octave/write.m.
+TENSOR = (2 + np.sin(_COUNT**2) + 1j * np.cos(_COUNT)) * np.equal.outer(_TOTALS, _TOTALS)
+
+
+def log_z(path, **keys):
+    return run({"name": "custom", "path": str(path), **keys}, "hotrg", 81, [4, 2]).log_z
+
+
+@pytest.fixture(scope="module")
+def expected():
+    column = np.einsum("aibj,cjdi->acbd", TENSOR, TENSOR).reshape(4, 4)
+    return pytest.approx(np.log(abs(np.trace(np.linalg.matrix_power(column, 4)))) / 8, abs=1e-12)
+
+
+def test_numpy_and_scipy_files(expected):
+    np.savez_compressed("a.npz", T=TENSOR, temperature=2.0)
+    scipy.io.savemat("a.mat", {"T": TENSOR, "charges": np.array(CHARGES, object), "note": "text"})
+    scipy.io.savemat(
+        "b.mat", {"forward": TENSOR.reshape(2, 3, 6), "backward": np.eye(6).reshape(2, 3, 6)}
+    )
+    assert [log_z(name) for name in ("a.npz", "a.mat", "b.mat")] == [expected] * 3
+    assert log_z("a.npz", charges=[["1/2", "-1/2"], [1, 0, -1]]) == expected
+    assert log_z("a.npz", charges=CHARGES, modulus=3) == expected
+    with pytest.raises(hpctrg.JobError, match="breaks its declared charges"):
+        log_z("a.npz", charges=[[0.5, -0.5], [-1, 0, 1]])
+
+
+@pytest.mark.parametrize("name", ["v6.mat", "v7.mat", "octave.h5"])
+def test_files_that_octave_wrote(name, expected):
+    assert log_z(SAMPLES / name) == expected
+
+
+def test_the_layout_of_matlabs_version_7_3(expected):
+    stored = np.empty(TENSOR.T.shape, [("real", float), ("imag", float)])
+    stored["real"], stored["imag"] = TENSOR.T.real, TENSOR.T.imag
+    with h5py.File("a.mat", "w", userblock_size=512) as file:
+        file["T"] = stored
+        rows = [file.create_dataset(f"#refs#/{n}", data=np.c_[q]) for n, q in enumerate(CHARGES)]
+        file["charges"] = np.array([[row.ref] for row in rows], h5py.ref_dtype)
+    with open("a.mat", "r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file")
+    assert log_z("a.mat") == expected
+
+
+def test_legs_name_the_order_and_the_log_shows_their_sizes(expected, caplog):
+    caplog.set_level(logging.INFO, "hpctrg")
+    with h5py.File("reversed.h5", "w") as file:
+        file["T"] = TENSOR.T
+    np.save("round.npy", TENSOR.transpose(2, 1, 0, 3))
+    assert log_z("reversed.h5", legs=["j2", "j1", "i2", "i1"]) == expected
+    assert log_z("round.npy", legs="j1 i2 i1 j2") == expected
+    assert "i1 and j1 have 2, i2 and j2 have 3" in caplog.text
+    with pytest.raises(hpctrg.JobError, match="each of i1, i2, j1, j2 once"):
+        log_z("round.npy", legs="i1 i1 j1 j2")
+
+
+def test_ambiguous_pickled_and_damaged_files_are_refused():
+    np.savez("two.npz", A=TENSOR, B=TENSOR)
+    np.savez("pickled.npz", T=np.array([print], object))
+    with open("cut.mat", "wb") as file:
+        file.write((SAMPLES / "v7.mat").read_bytes()[:200])
+    for name, words in {
+        "two.npz": "has A, B",
+        "pickled.npz": "pickled",
+        "cut.mat": "cannot be read",
+    }.items():
+        with pytest.raises(hpctrg.JobError, match=words):
+            log_z(name)

@@ -1,0 +1,103 @@
+"""Checkpoints by time and beside the steps, and the checks of disk and host memory."""
+
+import json
+import shutil
+import sys
+import threading
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+from support import cli, cli_json, execute, ising, job, run, wait_for, write_job
+
+import hpctrg
+from hpctrg.storage import cadence, checkpoints, rank_files
+
+CASE = (ising(2, 2.5), "atrg", 6, 8)
+
+
+@pytest.mark.parametrize(("every", "pause"), [("auto", 40), ("300s", 300)])
+def test_the_first_is_due_at_once_and_the_next_after_a_pause(monkeypatch, every, pause):
+    clock = SimpleNamespace(monotonic=lambda: 0)
+    monkeypatch.setattr(cadence, "time", clock)
+    pace = cadence.Cadence(every)
+    assert pace.is_due(1)
+    pace.note(2.0)
+    for now in (pause - 1, pause):
+        clock.monotonic = lambda now=now: now
+        assert pace.is_due(2) == (now == pause)
+
+
+def test_a_time_is_read_as_people_type_it():
+    for given in ("20m", "20 min", "00:20:00"):
+        assert run(*CASE[:3], 0, checkpoint={"every": given}).job["checkpoint"]["every"] == "1200s"
+    with pytest.raises(hpctrg.JobError, match="checkpoint.every.*such as 20m"):
+        run(*CASE, checkpoint={"every": "often"})
+
+
+@pytest.fixture
+def in_threads(monkeypatch):
+    monkeypatch.setattr(checkpoints, "WORTH_A_THREAD", 0)
+
+
+@pytest.mark.on_device
+def test_steps_go_on_while_a_checkpoint_is_written(in_threads, monkeypatch):
+    write, advance, later = rank_files.write, hpctrg.flow.flow.Flow.advance, threading.Event()
+
+    def slow_write(*args):
+        assert later.wait(60)
+        write(*args)
+
+    def step(flow):
+        advance(flow)
+        if flow.steps_done == 5:
+            later.set()
+            wait_for(lambda: list(Path().glob("out/checkpoints/*/*/manifest.h5")))
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(rank_files, "write", slow_write)
+        patch.setattr("hpctrg.flow.flow.Flow.advance", step)
+        with pytest.raises(KeyboardInterrupt):
+            run(*CASE, output="out")
+    resumed = run(*CASE, output="out")
+    assert resumed.first_step == 1
+    assert resumed.log_z == pytest.approx(run(*CASE).log_z, abs=1e-12)
+
+
+@pytest.mark.thorough
+@pytest.mark.mpi
+def test_a_failure_in_one_ranks_thread_ends_all_ranks():
+    prelude = """
+from mpi4py import MPI
+from hpctrg.storage import checkpoints, rank_files
+checkpoints.WORTH_A_THREAD = 0
+def full(*args): raise OSError(28, "No space left on device", "piece")
+if MPI.COMM_WORLD.rank: rank_files.write = full
+"""
+    code = f"import hpctrg\n{prelude}\nhpctrg.run({job(*CASE[:3], 40, output='out')})"
+    assert "No space left" in execute([sys.executable, "-c", code], 2, status=1).stderr
+    assert not list(Path().glob("out/checkpoints/*/*/manifest.h5"))
+
+
+def test_too_little_disk_or_host_memory_is_refused_before_any_step(monkeypatch, stand_in):
+    large = (ising(4, 6), "triad", 24, 8)
+    monkeypatch.setattr(shutil, "disk_usage", lambda path: SimpleNamespace(free=10**7))
+    with pytest.raises(hpctrg.JobError, match="checkpoints need up to .* has 10 MB free"):
+        run(*large, output="out", backend="numpy")
+    monkeypatch.setenv("SLURM_MEM_PER_NODE", "1000")
+    with pytest.raises(hpctrg.JobError, match="host's memory.*slurm.mem"):
+        run(*CASE, backend="cupy")
+    assert not Path("out").exists()
+
+
+def test_plan_gives_the_size_of_a_checkpoint_and_a_time_from_doctors_rates():
+    case = (ising(4, 6, 0.1), "triad", 8, 6)
+    Path("rates.json").write_text(cli("doctor", "--json").stdout)
+    (plan,) = cli_json("plan", write_job(*case), "--rates", "rates.json")
+    run(*case, output="out")
+    (piece,) = Path().glob("out/checkpoints/*/*/rank0.h5")
+    assert plan["checkpoint_bytes"] == pytest.approx(piece.stat().st_size, rel=0.1)
+    assert plan["host_memory"] > plan["peak_memory"]
+    rates = json.loads(Path("rates.json").read_text())["rates"]
+    assert plan["seconds"] > plan["flops"] / max(rates.values())
