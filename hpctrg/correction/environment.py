@@ -83,7 +83,7 @@ def bond_gauges(site: CanonicalSite, messages: Messages) -> list[BondGauge]:
                 p[at, at], g[at], q[at, at] = host_svd(bond[at, at])
             else:
                 g[at], p[at, at] = host_eigh((bond[at, at] + bond[at, at].conj().T) / 2)
-        gauges.append(BondGauge(w @ p, g, other @ q.T))
+        gauges.append(BondGauge(w @ p, g, other @ (q.T if site.v else p.conj())))
     return gauges
 
 

@@ -8,8 +8,9 @@ from hpctrg.flow.history import Spectrum
 
 IN_2D = ("scaling_dimensions", "central_charge")
 NAMES = ("correlation_length", *IN_2D)
-#: A smaller eigenvalue, over the first, is more truncation than physics.
-RESOLVED = 2e-3
+#: A smaller eigenvalue, over the first, is spoilt by truncation, and a larger one by the lattice's
+#: width. A lattice that is wider than long can afford the larger limit.
+RESOLVED, RESOLVED_IF_WIDER = 2e-3, 2e-2
 DIMENSIONS = 12
 
 Found = tuple[dict[str, Any], list[str]]
@@ -40,15 +41,16 @@ def _correlation_length(spectra: Sequence[Spectrum]) -> Found:
         )
     ]
     # Round-off breaks a symmetry late, so ground states are counted where a gap first opens.
-    counts = ([sum(r > least for r in s["ratios"]) for least in (0.9, RESOLVED)] for s in wide)
-    ground = next((high for high, low in counts if high == low), 0)
-    above, chosen = ground or 1, wide[0]
-    for spectrum in wide:
-        if [*spectrum["ratios"], 0.0][min(above, len(spectrum["ratios"]))] > RESOLVED:
-            chosen = spectrum
-        elif len(spectrum["ratios"]) > above or len(chosen["ratios"]) > above:
+    ground, above = 0, 1
+    for count, spectrum in enumerate(wide):
+        high, low = (sum(r > least for r in spectrum["ratios"]) for least in (0.9, RESOLVED))
+        if high == low:
+            ground, above, wide = high, high, wide[: count + 1]
             break
-    ratio = max(chosen["ratios"][above : above + 1], default=0.0)
+    is_wider = any(max(s["lengths"]) > s["lengths"][-1] for s in wide)
+    least = RESOLVED_IF_WIDER if is_wider else RESOLVED
+    chosen = next((s for s in reversed(wide) if _ratio(s, above) > least), wide[0])
+    ratio = _ratio(chosen, above)
     gap = -math.log(ratio) / chosen["lengths"][-1] if ratio else math.inf
     found = {
         "correlation_length": 1 / gap if gap > 0 else math.inf,
@@ -58,9 +60,15 @@ def _correlation_length(spectra: Sequence[Spectrum]) -> Found:
     warnings = []
     if not ground:
         warnings.append("The correlation length is limited by the lattice, on which no gap opens.")
-    if len(final["lengths"]) > 2:
-        warnings.append("In 3D and 4D truncation can move the correlation length by 10% or more.")
+    elif ground > 1 or len(final["lengths"]) > 2:
+        warnings.append(
+            "In 3D and 4D, and in an ordered phase, the correlation length can be off by 30% or more."
+        )
     return found, warnings
+
+
+def _ratio(spectrum: Spectrum, number: int) -> float:
+    return max(spectrum["ratios"][number : number + 1], default=0.0)
 
 
 def _conformal(spectra: Sequence[Spectrum]) -> Found:

@@ -72,12 +72,12 @@ def test_free_fermions_have_the_known_errors(name, size, mass, mu, method, bond_
     assert any("Fermions in 3D" in sentence for sentence in found.warnings) == (len(size) > 2)
 
 
-@pytest.mark.parametrize("order", [[2, 1, 0, 0], [0, 0, 1, 2]])
+@pytest.mark.parametrize("order", [[1, 0, 0], [0, 0, 1]])
 def test_the_staggered_phases_hold_in_any_order_of_the_axes(order):
-    given = job(model("staggered", [4, 2, 2], mass=8, mu=1.5), "atrg", 16, [4, 2, 2])
+    given = job(model("staggered", [4, 2], **KEYS), "hotrg", 256)
     (found,) = hpctrg.run(given | {"lattice": {"order": order}})
     assert found.log_z == pytest.approx(
-        exact_fermions.log_z("staggered", [4, 2, 2], 8, 0, 1.5), abs=2e-5
+        exact_fermions.log_z("staggered", [4, 2], *KEYS.values()), abs=1e-12
     )
 
 
@@ -98,7 +98,7 @@ def test_a_resume_changes_nothing():
 def test_a_tensor_of_ones_own_takes_parities(charges):
     site = MODELS["wilson"](dim=2, **KEYS).site()
     tensor = np.tensordot(site.forward, site.backward, (2, 2))
-    found = run(custom(tensor, parities=[0, 1, 1, 0], **charges), "atrg", 64, [2, 2])
+    found = run(custom(tensor, parities=[0, 1, 1, 0], **charges), "atrg", 256, [2, 2])
     assert found.log_z == pytest.approx(
         exact_fermions.log_z("wilson", [2, 2], *KEYS.values()), abs=1e-12
     )
@@ -122,5 +122,5 @@ def test_what_cannot_take_fermions_is_refused(name, size, method, more, words):
 
 
 def test_bosons_have_no_time_boundary():
-    with pytest.raises(hpctrg.JobError, match="time_boundary.*for fermions"):
+    with pytest.raises(hpctrg.JobError, match=r"time_boundary.*for fermions"):
         run({"name": "ising", "dim": 2, "beta": 1}, time_boundary="antiperiodic")

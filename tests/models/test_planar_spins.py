@@ -59,7 +59,7 @@ def test_small_clocks_are_other_models():
 def test_xy_has_its_limits():
     path = write_job({"name": "xy", "dim": 2, "temperature": 1})
     assert "BKT" in cli("tc", path, "--between", 0.5, 2, status=2).stderr
-    with pytest.raises(hpctrg.JobError, match="temperature.*exceed 100"):
+    with pytest.raises(hpctrg.JobError, match=r"temperature.*exceed 100"):
         run({"name": "xy", "dim": 2, "temperature": 1e-3})
 
 
@@ -74,7 +74,10 @@ def gauge(dim, beta, states=2):
     return {"name": "gauge_higgs", "dim": dim, "states": states, "beta": beta, "form": "dual"}
 
 
-@pytest.mark.parametrize(("size", "states"), [([2, 1, 1], 3), ([2, 1, 1, 1], 2), ([1, 1, 1, 1], 3)])
+@pytest.mark.parametrize(
+    ("size", "states"),
+    [([2, 1, 1], 3), ([2, 1, 1, 1], 2), pytest.param([1, 1, 1, 1], 3, marks=pytest.mark.thorough)],
+)
 def test_the_dual_form_sums_the_plaquettes_under_the_bianchi_identity(size, states):
     planes, volume = list(itertools.combinations(range(len(size)), 2)), math.prod(size)
     values = np.indices([states] * (len(planes) * volume)).reshape(len(planes), *size, -1)
@@ -107,5 +110,5 @@ def test_the_dual_form_in_4d_meets_the_weak_coupling_series():
 
 
 def test_the_dual_form_is_for_pure_gauge_theory():
-    with pytest.raises(hpctrg.JobError, match="model.form.*eta = 0"):
+    with pytest.raises(hpctrg.JobError, match=r"model.form.*eta = 0"):
         run(gauge(3, 0.5) | {"eta": 0.1})

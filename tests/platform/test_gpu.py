@@ -114,6 +114,7 @@ def test_messages_go_through_the_host_unless_mpi_is_gpu_aware(stand_in, gpu_awar
             5,
             backend="cupy",
             gpu_aware_mpi=gpu_aware,
+            transport="mpi",
             layout=layout,
             output=layout,
         )
@@ -126,7 +127,7 @@ def test_messages_go_through_the_host_unless_mpi_is_gpu_aware(stand_in, gpu_awar
 
 
 CHECK_SIGNATURES = """
-import ast, functools, inspect, json, re, cupy, cupyx
+import ast, functools, inspect, json, re, cupy, cupyx, cupy.cuda.nccl
 assert cupy.__version__ != "stand-in"
 for name, positional, keywords in json.load(open("calls.json")):
     root, path = (cupyx, name[6:]) if name.startswith("cupyx.") else (cupy, name)
@@ -153,9 +154,14 @@ def test_every_call_fits_the_signatures_of_real_cupy(stand_in):
         pytest.skip("HPCTRG_TEST_CUPY does not name a folder with the cupy-cuda12x wheel in it")
     for model in (MODEL, custom(exact.random_tensor((2, 2, 2, 2), 0, True))):
         run(model, "triad", 4, 5, backend="cupy", output="out", precision="mixed")
-    Path("calls.json").write_text(json.dumps(list(stand_in.CALLS)))
+    dump = "atexit.register(lambda: json.dump(list(cupy.CALLS), open(f'c{os.getpid()}', 'w')))"
+    jobs = [job(MODEL, "triad", 2, 2, backend="cupy", transport=t) for t in ("nccl", "mpi")]
+    run_many(jobs, 2, f"import atexit, cupy; {dump}")
+    calls = [*stand_in.CALLS, *json.loads(next(Path().glob("c[0-9]*")).read_text())]
+    Path("calls.json").write_text(json.dumps(calls))
     assert str(STAND_IN) != folder
     checked = execute(
         [sys.executable, "-c", CHECK_SIGNATURES], env={"PYTHONPATH": folder}
     ).stdout.split()
     assert {"matmul", "linalg.svd", "linalg.eigh", "cupyx.errstate", "asarray"} <= set(checked)
+    assert {"cuda.nccl.NcclCommunicator.send", "ndarray.get"} <= set(checked)

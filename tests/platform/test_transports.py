@@ -1,9 +1,9 @@
 """NCCL and the staged path on the stand-in, and two hosts joined by a virtual link."""
 
 import json
-import signal
 import subprocess
 import sys
+from contextlib import suppress
 from pathlib import Path
 
 import exact
@@ -84,7 +84,7 @@ from cupy.cuda import nccl
 from mpi4py import MPI
 nccl.PATIENCE, rank, F = 0.5, MPI.COMM_WORLD.rank, nccl.NCCL_FLOAT64
 stream, a = cupy.cuda.get_current_stream(), cupy.zeros(8)
-p, s, tail = a.data.ptr, stream.ptr, a[2:]
+p, s, tail, wait = a.data.ptr, stream.ptr, a[2:], stream.synchronize
 with pytest.raises(TypeError):
     nccl.NcclCommunicator(2, (0,) * 128, rank)
 comm = nccl.NcclCommunicator(2, b"0" * 128, rank)
@@ -100,7 +100,7 @@ for words, call in {
     "stream": lambda: comm.allReduce(p, p, 8, F, 0, 0),
     "MPI is used": lambda: (comm.broadcast(p, p, 8, F, rank, s), nccl.require_idle()),
     "ranks differ": lambda: (MPI.COMM_WORLD.Barrier(), stream.synchronize()),
-    "open group": lambda: (nccl.groupStart(), comm.send(p, 0, F, 1 - rank, s), stream.synchronize()),
+    "open group": lambda: (nccl.groupStart(), comm.send(p, 0, F, 1 - rank, s), wait()),
     "no partner": lambda: (nccl.groupEnd(), stream.synchronize()),
     "ended": lambda: (comm.abort(), comm.check_async_error()),
 }.items():
@@ -169,9 +169,14 @@ def test_two_hosts_resume_after_a_kill_of_either_rank(victim):
         wait_for(lambda: list(Path().glob("out/checkpoints/*/*/manifest.h5")))
         children = psutil.Process(started.pid).children(recursive=True)
         ranks = {p.environ().get("PMI_RANK"): p for p in children if p.cmdline()[:3] == HPCTRG}
-        ranks[str(victim)].suspend()
-        assert "host1" in cli("run", "job.yaml", status=1).stderr  # the claim holds across hosts
-        ranks[str(victim)].send_signal(signal.SIGKILL)
+        ranks["1"].suspend()
+        try:
+            other = cli("run", "job.yaml", status=None)
+        finally:
+            ranks[str(victim)].kill()
+            with suppress(psutil.NoSuchProcess):
+                ranks["1"].resume()
+    assert (other.returncode, "host1" in other.stderr) == (1, True)  # the claim holds across hosts
     found = json.loads(execute(command).stdout)
     assert found["first_step"] > 0
     assert found["log_z"] == pytest.approx(run(*CASE).log_z, abs=1e-10)

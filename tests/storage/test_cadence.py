@@ -31,7 +31,7 @@ def test_the_first_is_due_at_once_and_the_next_after_a_pause(monkeypatch, every,
 def test_a_time_is_read_as_people_type_it():
     for given in ("20m", "20 min", "00:20:00"):
         assert run(*CASE[:3], 0, checkpoint={"every": given}).job["checkpoint"]["every"] == "1200s"
-    with pytest.raises(hpctrg.JobError, match="checkpoint.every.*such as 20m"):
+    with pytest.raises(hpctrg.JobError, match=r"checkpoint.every.*such as 20m"):
         run(*CASE, checkpoint={"every": "often"})
 
 
@@ -83,10 +83,10 @@ if MPI.COMM_WORLD.rank: rank_files.write = full
 def test_too_little_disk_or_host_memory_is_refused_before_any_step(monkeypatch, stand_in):
     large = (ising(4, 6), "triad", 24, 8)
     monkeypatch.setattr(shutil, "disk_usage", lambda path: SimpleNamespace(free=10**7))
-    with pytest.raises(hpctrg.JobError, match="checkpoints need up to .* has 10 MB free"):
+    with pytest.raises(hpctrg.JobError, match=r"checkpoints need up to .* has 10 MB free"):
         run(*large, output="out", backend="numpy")
     monkeypatch.setenv("SLURM_MEM_PER_NODE", "1000")
-    with pytest.raises(hpctrg.JobError, match="host's memory.*slurm.mem"):
+    with pytest.raises(hpctrg.JobError, match=r"host's memory.*slurm.mem"):
         run(*CASE, backend="cupy")
     assert not Path("out").exists()
 
