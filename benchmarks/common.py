@@ -6,9 +6,11 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import dataclass, field
 from pathlib import Path
+from statistics import mean
 from typing import Any
 
 from tabulate import tabulate
@@ -17,6 +19,8 @@ HERE = Path(__file__).parent
 CORES = sorted(os.sched_getaffinity(0))
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 TEMPERATURE = 6.7
+#: A timed command, given its core.
+Run = Callable[[int], dict[str, Any]]
 
 
 @dataclass(frozen=True)
@@ -27,6 +31,8 @@ class Case:
     r: int = 7
     r_bond: int = 1
     compute: Mapping[str, str] = field(default_factory=dict)
+    temperature: float = TEMPERATURE
+    more: Mapping[str, Any] = field(default_factory=dict)
 
     def __str__(self) -> str:
         words = [self.method, f"D = {self.bond_dim}", *[f"r = {self.r}"] * (self.method == "triad")]
@@ -35,12 +41,13 @@ class Case:
 
     def job(self) -> dict[str, Any]:
         return {
-            "model": {"name": "ising", "dim": 4, "temperature": TEMPERATURE},
+            "model": {"name": "ising", "dim": 4, "temperature": self.temperature},
             "method": {
                 "name": self.method,
                 "bond_dim": self.bond_dim,
                 "r": self.r,
                 "r_bond": self.r_bond,
+                **self.more,
             },
             "lattice": {"steps": self.steps},
             "compute": {"backend": "numpy", **self.compute},
@@ -53,17 +60,26 @@ class Case:
             "-r": self.r,
             "--r-bond": self.r_bond,
         }
-        options |= {"-T": TEMPERATURE, "--steps": self.steps}  # type: ignore[dict-item]
+        options |= {"-T": self.temperature, "--steps": self.steps}  # type: ignore[dict-item]
         words = [str(word) for pair in options.items() for word in pair]
         return timed([sys.executable, str(HERE / "baseline" / "plain_atrg.py"), *words], [core])
 
 
-def timed(command: Sequence[str], cores: Sequence[int], cwd: str | None = None) -> dict[str, Any]:
+def timed(
+    command: Sequence[str],
+    cores: Sequence[int],
+    cwd: str | None = None,
+    env: Mapping[str, str] | None = None,
+) -> dict[str, Any]:
     """The command's JSON, with its whole time under `wall`."""
     start = time.perf_counter()
     pinned = ["taskset", "--cpu-list", ",".join(map(str, cores)), *command]
     done = subprocess.run(
-        pinned, capture_output=True, text=True, cwd=cwd, env=os.environ | ONE_THREAD
+        pinned,
+        capture_output=True,
+        text=True,
+        cwd=cwd,
+        env=os.environ | ONE_THREAD | dict(env or {}),
     )
     if done.returncode:
         sys.exit(f"{' '.join(command)} failed:\n{done.stderr}")
@@ -71,7 +87,11 @@ def timed(command: Sequence[str], cores: Sequence[int], cwd: str | None = None) 
 
 
 def hpctrg(
-    job: Mapping[str, Any], *words: str, ranks: int = 1, core: int | None = None
+    job: Mapping[str, Any],
+    *words: str,
+    ranks: int = 1,
+    core: int | None = None,
+    env: Mapping[str, str] | None = None,
 ) -> dict[str, Any]:
     """The whole command in a fresh directory, with its checkpoints, on one core per rank."""
     with tempfile.TemporaryDirectory() as folder:
@@ -79,7 +99,20 @@ def hpctrg(
         command = [sys.executable, "-m", "hpctrg", *(words or ["run"]), "job.yaml", "--json"]
         if ranks > 1:
             command = [str(Path(sys.executable).with_name("mpiexec")), "-n", str(ranks), *command]
-        return timed(command, CORES[:ranks] if core is None else [core], folder)
+        return timed(command, CORES[:ranks] if core is None else [core], folder, env)
+
+
+def side_by_side(first: Run, second: Run) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Each on a core of its own. The second repeats until the first ends, for the same load."""
+    with ThreadPoolExecutor() as pool:
+        running, runs = pool.submit(first, CORES[0]), [second(CORES[-1])]
+        while not wait([running], runs[-1]["wall"] / 2).done:
+            runs.append(second(CORES[-1]))
+    return running.result(), runs[0] | {"wall": mean(run["wall"] for run in runs)}
+
+
+def whole_command(job: Mapping[str, Any], env: Mapping[str, str] | None = None) -> Run:
+    return lambda core: hpctrg(job, core=core, env=env)
 
 
 def verdict(value: float, low: float = -float("inf"), high: float = float("inf")) -> str:

@@ -8,6 +8,7 @@ import pytest
 
 # Tests run side by side, and so do their ranks.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")  # or waiting ranks hold their cores
 
 from support import STAND_IN, launcher
 

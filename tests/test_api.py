@@ -90,11 +90,14 @@ def test_every_job_is_valid_and_runs_scaled_down(path):
     Path("jobs").symlink_to(ROOT / "jobs")
     first, *_, last = WrittenJob.of(path).points() * 2
     for point in {first.name: first, last.name: last}.values():
-        small = point.resolved | {"lattice": {"steps": 2}, "output": None}
+        steps = 4 if {"staggered", "hotrg"} & {point.job.model.name, point.job.method.name} else 2
+        small = point.resolved | {"lattice": {"steps": steps}, "output": None}
         small["method"] = small["method"] | {"bond_dim": 4}
+        if small["model"]["name"] == "complex_phi4":  # a coarse integral, for a small first tensor
+            small["model"] = small["model"] | {"nodes": 8}
         small["compute"] = small["compute"] | {"backend": "auto"}
         (result,) = hpctrg.run(small)
-        assert all(math.isfinite(result[name]) for name in ("log_z", *point.job.observables))
+        assert all(np.isfinite(result[name]).all() for name in ("log_z", *point.job.observables))
 
 
 def test_the_tutorial_runs_and_gives_its_numbers():

@@ -155,13 +155,18 @@ class FieldSite(Cluster):
         self.sizes = [leg.dim for leg in forward.legs[:-1]]
         self.weights = np.diag(forward.inner[q] @ backward.inner[q].T)[:, None] / modulus
         self.f = [*forward.f, *backward.f]
-        angles = 2j * np.pi * np.arange(modulus) / modulus
         legs = (*forward.legs[:-1], *backward.legs[:-1])
-        self.phases = [np.exp(np.outer(leg.flow * leg.charges, angles)) for leg in legs]
-        self.charges = [leg.flow * leg.charges for leg in legs]
+        self.modulus, self.charges = modulus, [leg.flow * leg.charges for leg in legs]
+
+    def _end(self, x: int, message: np.ndarray) -> np.ndarray:
+        """[field, angle]: a leg with its message."""
+        starts = np.flatnonzero(np.diff(self.charges[x], prepend=self.modulus))
+        by_charge = np.zeros((len(self.weights), self.modulus), complex)
+        by_charge[:, self.charges[x][starts]] = np.add.reduceat(self.f[x] * message, starts, axis=1)
+        return np.fft.ifft(by_charge, norm="forward")
 
     def closed_with(self, messages: Messages) -> Closer:
-        ends = [f * m @ p for f, m, p in zip(self.f, messages, self.phases, strict=True)]
+        ends = [self._end(x, message) for x, message in enumerate(messages)]
 
         def closed(*legs: int) -> np.ndarray:
             others = (end for x, end in enumerate(ends) if x not in legs)

@@ -69,33 +69,44 @@ def site_messages(site: Cluster, anchor: Anchor | None = None) -> Messages:
     One that continues `anchor` goes first. Once truncations have favoured one ground state the
     others are damaged, whatever their weight says.
     """
-    found = anchor and fixed_point(site, _start(site, 0.05, anchor))
+    found = anchor and fixed_point(site, _starts(site, anchor)[0])
     if found:
         return found
-    tilts = (0.05, 0.7, -0.7)[: 3 if site.sizes[0] > 1 else 1]
-    points = [m for tilt in tilts if (m := fixed_point(site, _start(site, tilt)))]
+    points = [m for start in _starts(site, None) if (m := fixed_point(site, start))]
     if not points:
         raise NoFootingError("the Bethe messages have no fixed point")
     return max(points, key=lambda messages: log_weight(site, messages))
 
 
-def _start(site: Cluster, tilt: float, anchor: Anchor | None = None) -> Messages:
+def _starts(site: Cluster, anchor: Anchor | None) -> list[Messages]:
     """The leading state of each bond, which breaks no symmetry; on one, some of the second."""
-    dim, start = len(site.sizes), [abs(probe(n)) + 0.1 for n in site.sizes * 2]
-    for _ in range(3):
-        if anchor:
-            axis, state = anchor
-            start[axis] = start[axis + dim] = np.eye(site.sizes[axis])[state]
-        closed = site.closed_with(start)
-        states = [host_svd(closed(axis, axis + dim)) for axis in range(dim)]
-        start = [vh[0] for _, _, vh in states] + [u[:, 0] for u, _, _ in states]
+    dim = len(site.sizes)
+    fixed = {}
     if anchor:
-        start[anchor[0]] = start[anchor[0] + dim] = np.eye(site.sizes[anchor[0]])[anchor[1]]
-    axis = int(bool(anchor and anchor[0] == 0))
-    u, _, vh = states[axis]
-    if len(u) > 1:
-        start[axis], start[axis + dim] = vh[0] + tilt * vh[1], u[:, 0] + tilt * u[:, 1]
-    return start
+        fixed = dict.fromkeys(
+            (anchor[0], anchor[0] + dim), np.eye(site.sizes[anchor[0]])[anchor[1]]
+        )
+    start = [abs(probe(n)) + 0.1 for n in site.sizes * 2]
+    for _ in range(3):
+        closed = site.closed_with([fixed.get(x, m) for x, m in enumerate(start)])
+        states = [_two_leading(closed(axis, axis + dim)) for axis in range(dim)]
+        start = [vh[0] for _, vh in states] + [u[0] for u, _ in states]
+    axis = int(0 in fixed)
+    u, vh = states[axis]
+    tilted = [
+        fixed | {axis: vh[0] + tilt * vh[-1], axis + dim: u[0] + tilt * u[-1]}
+        for tilt in (0.05, 0.7, -0.7)[: 3 if len(u) > 1 else 1]
+    ]
+    return [[given.get(x, m) for x, m in enumerate(start)] for given in tilted]
+
+
+def _two_leading(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Left and right singular vectors, as rows. An uncut field has many states, and few matter."""
+    rows, columns = (np.sort(np.argsort(-np.linalg.norm(matrix, axis=n))[:64]) for n in (1, 0))
+    u, _, vh = host_svd(matrix[np.ix_(rows, columns)])
+    left, right = np.zeros((2, min(2, len(u)), len(matrix)), u.dtype)
+    left[:, rows], right[:, columns] = u.T[:2], vh[:2]
+    return left, right
 
 
 def cell_messages(cell: Cell, of_site: Sequence[np.ndarray]) -> Messages:

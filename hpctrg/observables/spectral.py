@@ -62,7 +62,7 @@ def _correlation_length(spectra: Sequence[Spectrum]) -> Found:
         warnings.append("The correlation length is limited by the lattice, on which no gap opens.")
     elif ground > 1 or len(final["lengths"]) > 2:
         warnings.append(
-            "In 3D and 4D, and in an ordered phase, the correlation length can be off by 30% or more."
+            "In 3D, 4D or an ordered phase, the correlation length can be off by 30% or more."
         )
     return found, warnings
 

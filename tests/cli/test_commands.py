@@ -122,6 +122,7 @@ def test_text_stays_text_in_tables_and_figures():
 
 @pytest.mark.mpi
 @pytest.mark.parametrize("weak", [True, pytest.param(False, marks=pytest.mark.thorough)])
+@pytest.mark.thorough
 def test_a_scaling_study(weak):
     rows = cli_json(
         "scale",

@@ -107,3 +107,11 @@ def test_an_impurity_of_ones_own(method, legs, size):
 def test_a_negative_z_has_phase_pi():
     tensor = -abs(exact.random_tensor((2, 2), 0))
     assert run(custom(tensor), "atrg", 8, 0).phase == pytest.approx(math.pi)
+
+
+@pytest.mark.parametrize("symmetry", ["auto", "none"])
+def test_the_squeezers_of_2d_are_the_same_when_their_matrix_is_never_formed(monkeypatch, symmetry):
+    case = ({"name": "xy", "dim": 2, "beta": 1, "field": 0.1, "mu": 0.2}, "atrg", 7, 5)
+    direct = run(*case, symmetry=symmetry).log_z
+    monkeypatch.setattr("hpctrg.methods.atrg.NARROWEST", 0)
+    assert run(*case, symmetry=symmetry).log_z == pytest.approx(direct, abs=1e-10)

@@ -1,6 +1,6 @@
 """When a model's or a method's numbers move, its revision must rise, and a new row go here.
 
-The rows of the first revision are those that the first release gives.
+The rows of the first revision are those of the release that brought it.
 """
 
 import pytest
@@ -12,6 +12,10 @@ from hpctrg.models import MODELS
 KEYS = {
     "ising": {"temperature": 2.4, "field": 0.1},
     "potts": {"states": 3, "beta": 0.9},
+    "clock": {"states": 5, "beta": 1, "mu": 0.2},
+    "xy": {"beta": 1, "field": 0.1},
+    "wilson": {"mass": 0.2, "coupling": 0.1, "mu": 0.3},
+    "staggered": {"mass": 0.5, "coupling": 0.1, "mu": 0.3},
     "phi4": {"mass2": -0.5, "coupling": 1},
     "complex_phi4": {"mass2": 4, "coupling": 4, "mu": 0.3},
     "gauge_higgs": {"states": 2, "beta": 0.6, "eta": 0.3, "mu": 0.2},
@@ -21,7 +25,7 @@ KEYS = {
 def log_z(name):
     if name in MODELS:
         return run({"name": name, "dim": 2} | KEYS[name], "atrg", 7, 8).log_z
-    dim = max(METHODS[name].dims) if name in ("triad", "trg") else 3
+    dim = max(METHODS[name].dims) if name in ("triad", "trg", "btrg") else 3
     return run(ising(dim, 1.5 * dim), name, 6, 8, r=3).log_z
 
 
@@ -39,6 +43,11 @@ PINNED = {
     ("phi4", 1): 0.324781077,
     ("complex_phi4", 1): -1.0112753372,
     ("gauge_higgs", 1): 1.6512821081,
+    ("btrg", 1): 0.8158840827,
+    ("clock", 1): 2.2166482270,
+    ("xy", 1): 0.6529484134,
+    ("wilson", 1): 1.6508383571,
+    ("staggered", 1): 0.1160132388,
 }
 
 

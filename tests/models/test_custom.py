@@ -94,7 +94,7 @@ def pickled():
             "breaks its declared charges",
         ),
         (lambda: custom(WHOLE, charges=[0, 1], modulus=2), "one entry per state"),
-        (lambda: custom(ising_tensor(1, 2), charges=[0, 1]), "modulus"),
+        (lambda: custom(ising_tensor(1, 2), charges=[0, 0.3]), "whole numbers or halves"),
         (lambda: custom(WHOLE, dim=3), "model.dim: is 3"),
         (lambda: hdf5(a=WHOLE, b=WHOLE), "it has a, b"),
         (lambda: hdf5(tensor=WHOLE, impurities__x=np.ones((2,) * 4)), "legs of impurity x"),

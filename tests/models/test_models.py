@@ -119,6 +119,7 @@ def test_the_free_real_field(mass2):
 
 
 @pytest.mark.parametrize("mu", [pytest.param(0, marks=pytest.mark.thorough), 0.4])
+@pytest.mark.thorough
 def test_the_free_complex_field(mu):
     result = run({"name": "complex_phi4", "dim": 2, "mass2": 2, "mu": mu}, "atrg", 36, (64, 64))
     assert result.log_z == pytest.approx(exact.free_complex_field((64, 64), 2, mu), abs=5e-6)

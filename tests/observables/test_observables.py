@@ -34,6 +34,7 @@ def test_derivatives_stay_on_their_side_of_the_kink_at_zero_field():
         pytest.param("triad", 6, "derivative", -1.9331, marks=pytest.mark.thorough),
     ],
 )
+@pytest.mark.thorough
 def test_the_4d_energy_of_the_published_scheme(method, temperature, estimator, expected):
     result = run(
         ising(4, temperature),

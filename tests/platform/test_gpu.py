@@ -11,6 +11,15 @@ import pytest
 from support import STAND_IN, cli, cli_json, custom, execute, ising, job, run, run_many, write_job
 
 from hpctrg.errors import JobError, NumericalError
+from hpctrg.flow.flow import Flow
+from hpctrg.jobs.written_job import WrittenJob
+from hpctrg.methods.layouts import Layout
+from hpctrg.methods.stages import bond_swap
+from hpctrg.planning.planner import Planner, Setup
+from hpctrg.platform.gpu import GpuArrays
+from hpctrg.platform.machine import Machine
+from hpctrg.platform.ranks import Ranks
+from hpctrg.tensors import krylov
 
 MODEL = ising(4, 6.7)
 CASE = (MODEL, "triad", 6, 6)
@@ -97,13 +106,18 @@ def test_matrices_past_cusolvers_limit_go_to_the_host(stand_in, monkeypatch):
     [("own{rank}", ["own0", "own1"]), ("a b", ["a", "b"]), ("same", ["same"] * 2)],
 )
 def test_each_rank_binds_to_its_own_device(stand_in, visible, expected):
-    done = cli("doctor", "--backend", "cupy", "--json", ranks=2, env={"STAND_IN_DEVICES": visible})
-    assert [json.loads(line)["device"] for line in done.stdout.splitlines()] == expected
+    code = (
+        "from hpctrg.platform.launch import *\n"
+        "with open_platform(start_ranks(), 'cupy', transport='mpi') as where:\n"
+        "    where.ranks.rank or print(*(seat.device for seat in where.seats))"
+    )
+    done = execute([sys.executable, "-c", code], 2, env={"STAND_IN_DEVICES": visible})
+    assert done.stdout.split() == expected
     assert ("ranks 0, 1 share GPU" in done.stderr) == (visible == "same")
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize("gpu_aware", [False, True])
+@pytest.mark.parametrize("gpu_aware", [pytest.param(False, marks=pytest.mark.thorough), True])
 def test_messages_go_through_the_host_unless_mpi_is_gpu_aware(stand_in, gpu_aware):
     model = custom(exact.random_tensor((2, 2, 2, 2), 0, True))
     jobs = [
@@ -165,3 +179,18 @@ def test_every_call_fits_the_signatures_of_real_cupy(stand_in):
     ).stdout.split()
     assert {"matmul", "linalg.svd", "linalg.eigh", "cupyx.errstate", "asarray"} <= set(checked)
     assert {"cuda.nccl.NcclCommunicator.send", "ndarray.get"} <= set(checked)
+
+
+def test_a_plan_counts_the_kernels_and_the_lanczos_passes_of_a_run(stand_in, monkeypatch):
+    passes, extend = [], krylov._Solver.extend
+    monkeypatch.setattr(krylov._Solver, "extend", lambda *a: (passes.append(0), extend(*a))[1])
+    point = WrittenJob.of(job(ising(4, 6.7), "triad", 12, 6, r=2)).points()[0]
+    arrays = GpuArrays(0)
+    flow = Flow.start(point.measurement.recipes[None], Layout(Machine(arrays, Ranks(arrays))))
+    while not flow.finished:
+        passes.clear()
+        flow.advance()
+    plan = Planner(point).plan(Setup(1, True, 10**10))
+    planned, made = (sum(c.kernels for c in s.values()) for s in (plan.stages, flow.history.stages))
+    assert planned == pytest.approx(made, rel=0.5)
+    assert len(passes) == pytest.approx(bond_swap._PASSES[4], rel=0.4)

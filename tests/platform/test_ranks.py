@@ -54,6 +54,7 @@ def test_published_values(ranks, row, more):
     assert found["log_z"] == pytest.approx(SMALL[row][-1], abs=1e-8)
 
 
+@pytest.mark.thorough
 def test_a_multiplet_on_the_cut_and_ranks_without_a_slice():
     jobs = [job(ising(4, 6.65035), "triad", d, 6, r=4, seed=d) for d in (1, 2, 8)]
     assert_same_as_alone([*jobs, job(ising(3, 4.5), "hotrg", 2), job(ising(2, 2), "trg", 2)], 3)
@@ -133,6 +134,7 @@ def test_messages_in_small_pieces_and_contractions_in_small_tiles():
 SLICED_VECTORS = "from hpctrg.tensors import krylov\nkrylov.MESSAGE_COST = -1e99\n"
 
 
+@pytest.mark.thorough
 def test_iterative_svds_with_sliced_vectors():
     complex_3d = custom(exact.random_tensor((2, 3, 2), 0, True))
     jobs = [
@@ -196,6 +198,7 @@ def holdings(layout, ranks):
     return [json.loads(Path(f"held{rank}.json").read_text()) for rank in range(ranks)]
 
 
+@pytest.mark.thorough
 def test_the_papers_distribution_table():
     site, z, gram = [6] * 5, [6] * 4, [6, 6]
     e, i, m = [6, 12, 6, 6], [6, 6, 12], [6, 6, 6]
@@ -273,6 +276,7 @@ def test_a_communicator_of_ones_own():
     )
 
 
+@pytest.mark.thorough
 def test_a_sweep_and_the_doctor_on_ranks():
     path = write_job(
         ising(2, 2), sweep={"model.temperature": [2, 3], "compute.layout": ["sharded", "paper"]}

@@ -10,6 +10,12 @@ from pathlib import Path
 import pytest
 from support import HPCTRG, ROOT, cli, cli_json, execute, ising, run, wait_for, write_job
 
+from hpctrg.errors import HpctrgError
+from hpctrg.jobs.written_job import WrittenJob
+from hpctrg.reports.status import survey
+from hpctrg.slurm.submission import Submission
+from hpctrg.slurm.templates import templates
+
 AWKWARD = 'it\'s "$HOME" `id` 100%j \\\nnew line'
 TWO_GPUS = {"gpus_per_node": 2, "time": "00:10:00"}
 in_turn = pytest.mark.xdist_group("slurm")
@@ -195,5 +201,58 @@ def test_a_scaling_study_through_slurm():
 )
 def test_slurm_reads_each_template(template):
     execute(["bash", "-n", template])
-    fit_here = ["--nodes=1", "--ntasks-per-node=2", "--gpus-per-node=2", "--cpus-per-task=1"]
+    fit_here = [
+        "--nodes=1",
+        "--ntasks-per-node=2",
+        "--gpus-per-node=2",
+        "--cpus-per-task=1",
+        "--mem=1G",
+    ]
     assert "to start at" in execute(["sbatch", "--test-only", *fit_here, template]).stderr
+
+
+def test_the_templates_are_what_the_code_behind_submit_writes():
+    assert {path.name: path.read_text() for path in (ROOT / "slurm").iterdir()} == templates()
+
+
+def test_submit_asks_for_the_hosts_memory_or_checks_it():
+    text = script_of(ising(4, 7), "triad", 40, slurm=TWO_GPUS)
+    (plan,) = cli_json("plan", "job.yaml")
+    assert 1 < int(re.search(r"--mem=(\d+)M", text)[1]) * 2**20 / (2 * plan["host_memory"]) < 2
+    done = cli("submit", "job.yaml", "--set", "slurm.mem=1GB", "--dry-run", status=2)
+    assert "raise slurm.mem" in done.stderr
+
+
+def test_another_cluster_is_asked_by_name_and_a_silent_queue_is_not_an_empty_one(monkeypatch):
+    for name, body in {"sbatch": "echo '7;far'", "squeue": 'echo "$@" > asked; cat answer'}.items():
+        Path(name).write_text(f"#!/bin/sh\n{body}\n")
+        Path(name).chmod(0o755)
+    monkeypatch.setenv("PATH", f"{Path.cwd()}:{os.environ['PATH']}")
+    written = WrittenJob.of(write_job(ising(2, 2)))
+    Submission.prepare(written).send()
+    assert survey(Path("out"))[0]["state"] == "unknown"
+    with pytest.raises(HpctrgError, match="squeue does not answer"):
+        Submission.prepare(written)
+    Path("answer").write_text("CLUSTER: far\n7 N/A\n")
+    assert survey(Path("out"))[0]["state"] == "queued"
+    assert {"--clusters=far", "--all"} <= set(Path("asked").read_text().split())
+
+
+@pytest.mark.slurm
+@in_turn
+def test_slurms_variables_in_the_environment_change_nothing(monkeypatch):
+    hostile = {"TIMELIMIT": "1", "ARRAY_INX": "0-3", "EXPORT": "NONE"}
+    for name, value in hostile.items():
+        monkeypatch.setenv(f"SBATCH_{name}", value)
+    Path("python").write_text(f'#!/bin/sh\necho "$MARK" >> mark\nexec {sys.executable} "$@"\n')
+    Path("python").chmod(0o755)
+    keys = {"time": "2h", "python": "./python", "setup": "export MARK=seen", "directives": "--hold"}
+    path = write_job(ising(2, 2), slurm=keys)
+    (point,) = cli_json("submit", path)
+    listed = execute(["squeue", "--noheader", "--format=%l %K", "--jobs", point["slurm_job"]])
+    assert listed.stdout.split() == ["2:00:00", "N/A"]
+    monkeypatch.setenv("SQUEUE_STATES", "running")
+    assert survey(Path("out"))[0]["state"] == "queued"
+    execute(["scontrol", "release", point["slurm_job"]])
+    assert "log_z" in cli_json("submit", path, "--wait")[0]
+    assert Path("mark").read_text() == "seen\n"

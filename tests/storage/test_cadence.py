@@ -2,11 +2,14 @@
 
 import json
 import shutil
+import subprocess
 import sys
 import threading
+import time
 from pathlib import Path
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 from support import cli, cli_json, execute, ising, job, run, wait_for, write_job
 
@@ -101,3 +104,22 @@ def test_plan_gives_the_size_of_a_checkpoint_and_a_time_from_doctors_rates():
     assert plan["host_memory"] > plan["peak_memory"]
     rates = json.loads(Path("rates.json").read_text())["rates"]
     assert plan["seconds"] > plan["flops"] / max(rates.values())
+
+
+@pytest.mark.thorough
+def test_a_run_that_is_killed_fifty_times_resumes_from_its_last_checkpoint():
+    case, random = (ising(3, 4.5), "atrg", 8, 150), np.random.default_rng(0)
+    path = write_job(*case, checkpoint={"every": "0.01s"})
+    code = "from hpctrg.storage import checkpoints as c; c.WORTH_A_THREAD = 0\n"
+    command = [sys.executable, "-c", code + "from hpctrg.cli import main; main()", "run", path]
+    for _ in range(50):
+        whole = Path().glob("out/checkpoints/*/*/manifest.h5")
+        last = max((checkpoints.step_of(found.parent) for found in whole), default=0)
+        with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+            first = next(line for line in process.stderr if "resuming" in line or "step 1/" in line)
+            time.sleep(random.uniform(0, 0.08))
+            process.kill()
+        assert (f"checkpoint of step {last}\n" if last else "step 1/") in first
+    (found,) = hpctrg.run(path)
+    assert found.first_step > 0
+    assert found.log_z == pytest.approx(run(*case).log_z, abs=1e-12)

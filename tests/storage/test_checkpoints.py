@@ -12,6 +12,7 @@ from pathlib import Path
 import exact
 import h5py
 import pytest
+import support
 from support import (
     HPCTRG,
     ROOT,
@@ -23,7 +24,6 @@ from support import (
     job,
     run,
     wait_for,
-    write_job,
 )
 
 import hpctrg
@@ -31,6 +31,14 @@ from hpctrg.errors import StorageError
 from hpctrg.storage import locks
 
 pytestmark = pytest.mark.on_device
+
+
+def write_job(*args, **more):
+    """With a checkpoint at every step, so that no test depends on the clock."""
+    return support.write_job(*args, **{"checkpoint": {"every": 1}} | more)
+
+
+THOROUGH = pytest.mark.thorough
 CASE = (ising(4, 6.7), "triad", 5, 8)
 MORE = {"r": 3, "observables": ["internal_energy"]}
 
@@ -77,10 +85,17 @@ main()
 @pytest.mark.parametrize(
     ("moment", "before", "after", "settings", "first_step"),
     [
-        ("anisotropic, 'bond_swap', 9, send(9), 1", 2, 3, [], 4),
+        pytest.param("anisotropic, 'bond_swap', 9, send(9), 1", 2, 3, [], 4, marks=THOROUGH),
         ("rank_files, '_slabs', 10, send(9), 0", 1, 2, ["compute.layout=paper"], 3),
         ("rank_files, 'write', 5, send(9), 2", 3, 1, [], 4),
-        ("checkpoints, '_publish', 6, send(9), 0", 2, 1, ["compute.backend=numpy"], 6),
+        pytest.param(
+            "checkpoints, '_publish', 6, send(9), 0",
+            2,
+            1,
+            ["compute.backend=numpy"],
+            6,
+            marks=THOROUGH,
+        ),
         ("results, '_put_tree', 1, send(9), 0", 1, 2, [], 8),
     ],
     ids=["in a step", "in a piece", "before the manifest", "after the manifest", "in the result"],
