@@ -1,4 +1,4 @@
-"""`method.tolerance`: the shift of ln Z / V over the tolerance (`shifts`), and the gain (`speed`)."""
+"""`method.tolerance`: how much of it ln Z / V moves (`shifts`), and the gain (`speed`)."""
 
 from dataclasses import replace
 from typing import Any

@@ -1,9 +1,11 @@
 """Fermions against determinants, and with everything else that a job can ask."""
 
+import re
+
 import exact_fermions
 import numpy as np
 import pytest
-from support import custom, job, run, run_many
+from support import ROOT, custom, job, run, run_many
 
 import hpctrg
 from hpctrg.models import MODELS
@@ -124,3 +126,10 @@ def test_what_cannot_take_fermions_is_refused(name, size, method, more, words):
 def test_bosons_have_no_time_boundary():
     with pytest.raises(hpctrg.JobError, match=r"time_boundary.*for fermions"):
         run({"name": "ising", "dim": 2, "beta": 1}, time_boundary="antiperiodic")
+
+
+def test_the_model_of_the_guide():
+    (code,) = re.findall(r"(?s)```python\n(.*?)```", (ROOT / "docs" / "fermions.md").read_text())
+    names = {"__name__": "guide"}
+    exec(code, names)
+    assert names["result"].log_z == pytest.approx(names["exact"], abs=1e-10)
