@@ -9,6 +9,7 @@ they carry signs:
 The network is the same. But a truncation now sees its outer legs through W.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -16,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpctrg.correction.clusters import Messages
-from hpctrg.correction.reading import first_cluster, messages_or_why_not
+from hpctrg.correction.reading import as_field, first_cluster, messages_or_why_not
 from hpctrg.first_tensor.compression import Weights
 from hpctrg.first_tensor.factors import FactoredSite
 from hpctrg.methods.settings import StepSettings
@@ -30,6 +31,8 @@ from hpctrg.tensors.unblocking import without_blocks
 FLOOR = 0.03
 #: A message with less than this outside its main sector has no charge.
 _UNCHARGED = 1e-3
+#: Elements. A larger first tensor is not built for its messages, and is cut without them.
+_LARGEST_HALF = 10**8
 
 
 class BondGauge(NamedTuple):
@@ -60,6 +63,8 @@ def leg_weight(message: np.ndarray, leg: Leg) -> np.ndarray:
 
 def first_weights(site: FactoredSite) -> Weights:
     """For the compression of a first tensor, which stays in its blocks."""
+    if math.prod(leg.dim for leg in site.forward.legs) > _LARGEST_HALF and not as_field(site):
+        return {}
     messages, host = messages_or_why_not(first_cluster(site)), Machine.host()
     if isinstance(messages, str):
         return {}

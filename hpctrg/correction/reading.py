@@ -17,15 +17,17 @@ from hpctrg.platform.machine import Machine
 T = TypeVar("T")
 
 
-def first_cluster(site: FactoredSite) -> Cluster:
-    """On this process alone."""
+def as_field(site: FactoredSite) -> FieldSite | None:
     forward, backward = site.forward, site.other
-    if (
-        isinstance(forward, ProductFactor)
-        and isinstance(backward, ProductFactor)
-        and FieldSite.fits(forward, backward)
-    ):
-        return FieldSite(forward, backward)
+    if isinstance(forward, ProductFactor) and isinstance(backward, ProductFactor):
+        return FieldSite(forward, backward) if FieldSite.fits(forward, backward) else None
+    return None
+
+
+def first_cluster(site: FactoredSite) -> Cluster:
+    """On this process alone. Unless it is a field, its halves are built in full."""
+    if field := as_field(site):
+        return field
     (f, b), weights, _ = slicing.build(site, Machine.host(), 1, mirror=False)
     return OneSite(local_reader([f.scaled(-1, weights), b]), f.shape[:-1])
 

@@ -23,6 +23,7 @@ from hpctrg.methods.transfer import Transfer
 from hpctrg.platform.cuts import Cuts
 from hpctrg.platform.meter import add_costs
 from hpctrg.tensors import Diagonal
+from hpctrg.tensors.legs import U1
 from hpctrg.tensors.truncation import VANISHED
 
 _LATE = 25
@@ -46,6 +47,8 @@ class Flow:
         flow, step = cls(recipe, layout, {}, history), recipe.step(layout, 0)
         history.axis = flow.open_axes[0]
         modulus = slicing.block_modulus(pure, recipe.blocks)
+        if modulus == U1 and not layout.machine.arrays.has_values:
+            modulus = 4  # a plan has equal sectors, and four of those hold more than U(1)'s do
         sites: dict[str, Site] = {}
         log_norms: dict[str, float] = {}
         for name, pair in {PURE: pure, **impurities}.items():

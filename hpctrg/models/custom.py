@@ -59,7 +59,7 @@ class Custom(Model):
         return read_site(file_state(path), other, tuple(self.legs or ()))
 
     @property
-    def note(self) -> str:
+    def line_for_the_log(self) -> str:
         sizes = self.site().leg_dims(self.path)
         listed = (f"i{n} and j{n} have {size}" for n, size in enumerate(sizes, 1))
         return f"{self.path}: legs {', '.join(listed)} states"

@@ -105,8 +105,7 @@ class Model(Section):
     # What the engine asks of every model.
 
     @property
-    def note(self) -> str | None:
-        """A line for the log."""
+    def line_for_the_log(self) -> str | None:
         return None
 
     @property

@@ -172,6 +172,8 @@ class Planner:
         """
         alone = Setup(1, False, setup.memory, 1 << 24)
         for key, (recipe, *_) in self.flows.items():
+            if recipe.model.has_fermions:  # shapes cannot continue real U(1) sectors
+                continue
             start = self._on_shapes(key, alone).history.overhead["first tensor"]
             if start.flops > _CHEAP_FLOPS or start.peak_memory > setup.memory:
                 continue

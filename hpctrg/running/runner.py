@@ -113,7 +113,8 @@ class Runner:
         numbers = range(len(points)) if chosen is None else chosen
         self.check([points[n] for n in numbers])
         self.ranks.on_first(lambda: register(points))
-        self.require_shared(points[0])
+        if any(points[n].name in self.rooms for n in numbers):  # else all are finished
+            self.require_shared(points[0])
         waiting = []
         for number in numbers:
             point = points[number]
@@ -206,8 +207,8 @@ class Runner:
     def _introduce(self, point: Point, where: Platform) -> None:
         job, keys = point.job, point.job.method
         self.say(f"running on {where.describe()}", once=True)
-        if job.model.note:
-            self.say(job.model.note, once=True)
+        if line := job.model.line_for_the_log:
+            self.say(line, once=True)
         if keys.name == "triad" and job.model.dim < 4:
             self.say(f"triad runs as ATRG in {job.model.dim}D, so r has no effect", once=True)
         given = {"r": keys.r, "r_bond": keys.r_bond > 1, "eta": keys.eta, "q": keys.q}

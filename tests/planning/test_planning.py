@@ -172,3 +172,18 @@ def test_a_plan_follows_closings_and_counts_the_correction():
     assert corrected.flops == pytest.approx(
         bulk.flops + corrected.stages["correction"].flops, rel=0.1
     )
+
+
+@pytest.mark.parametrize(
+    ("model", "method", "more"),
+    [
+        ({"name": "staggered", "dim": 3, "mass": 1}, "atrg", {"observables": ["number_density"]}),
+        (ising(3, 4), "atrg", {"environment": "bethe", "observables": ["correlation_length"]}),
+        (ising(2, 2), "btrg", {"tolerance": 1e-9}),
+    ],
+)
+def test_a_plan_has_the_order_of_a_runs_flops_whatever_the_job_asks(model, method, more):
+    given = job(model, method, 12, 8, **more)
+    plan = Planner(WrittenJob.of(given).points()[0]).plan(Setup(1, False, 10**10))
+    made = sum(cost["flops"] for cost in hpctrg.run(given)[0].costs.values())
+    assert 0.5 < plan.flops / made < 8  # fermions are planned in wider blocks than they run in

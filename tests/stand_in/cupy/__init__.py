@@ -261,7 +261,7 @@ class _Stream:
 
     @property
     def ptr(self):
-        CALLS.add(("cuda.Stream.ptr", None, ()))
+        CALLS.add(("cuda.Stream.null.ptr", None, ()))
         return STREAM
 
     @property
