@@ -11,7 +11,7 @@ from hpctrg.methods.settings import StepSettings
 from hpctrg.methods.stages.canonical_form import canonical_form
 from hpctrg.methods.stages.closing import close_axis
 from hpctrg.methods.stages.squeezers import leg_gram
-from hpctrg.methods.transfer import Transfer
+from hpctrg.methods.transfer import Transfer, transfer_of_halves
 from hpctrg.tensors import Diagonal, Hints, Leg, Tensor, contract, gram
 from hpctrg.tensors.decompositions import split_all
 
@@ -149,16 +149,7 @@ class CanonicalSite(Site):
         return CanonicalSite(self.s, self.u.transpose(*axes), (*self.signs[1:], self.signs[0]), v)
 
     def transfer(self) -> Transfer:
-        closed = "uvw"[: len(self.signs) - 1]
-        weights = dict(zip(closed + "a", (*self.signs[:-1], self.s), strict=True))
-        # Sliced along a summed leg, only the D x D sum travels. A mirrored half moves once.
-        u = self.u if self.u.cut != len(closed) or self.v else self.u.sliced(-1)
-        over = "a" if u.cut in (None, len(closed)) else f"{closed}ia"[u.cut or 0]
-        hints = Hints(ranks_split=over, tile=closed)
-        t = contract(
-            f"{closed}ia,{closed}ja->ij", u, self.v or u.conj(), weights=weights, hints=hints
-        )
-        return Transfer.of(t.scaled(0, self.signs[-1]))
+        return transfer_of_halves(self.u, self.v, (*self.signs, self.s))
 
 
 @dataclass(frozen=True)

@@ -1,10 +1,13 @@
 """The transfer matrix of a site along one axis, with all other axes closed."""
 
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from hpctrg.tensors import Leg, Tensor
+from hpctrg.tensors import Diagonal, Hints, Leg, Tensor, contract
+from hpctrg.tensors.legs import tiles
 
 
 class Transfer(NamedTuple):
@@ -35,3 +38,26 @@ class Transfer(NamedTuple):
         charges = self.leg.flow * (self.leg.charges[order] - self.leg.charges[order[0]])
         centred = (charges + (n - 1) // 2) % n - (n - 1) // 2
         return sizes[order].tolist(), centred.tolist() if n > 1 else None
+
+
+def transfer_of_halves(u: Tensor, v: Tensor | None, lines: Sequence[Diagonal]) -> Transfer:
+    """A mirrored half that is sliced along the open leg is resliced once, a tile at a time."""
+    if v or u.cut != u.ndim - 2 or u.ndim == 2:
+        return _closed_but_for_the_last(u, v or u.conj(), lines)
+    whole = math.prod(u.shape) * u.dtype.itemsize / u.machine.ranks.size
+    width = max(1, int(u.shape[0] * u.machine.room / 2 / whole))
+    matrix = np.zeros(())
+    for span in u.machine.arrays.loop(tiles(u.legs[0].span, width)):
+        part = u.part(0, span).sliced(-1)
+        first = Diagonal(part.legs[0], np.concatenate([*lines[0].part(span).values()]))
+        matrix = matrix + _closed_but_for_the_last(part, part.conj(), (first, *lines[1:])).matrix
+    return Transfer(matrix, u.legs[-2])
+
+
+def _closed_but_for_the_last(u: Tensor, v: Tensor, lines: Sequence[Diagonal]) -> Transfer:
+    """Sliced along a summed leg, only the D x D sum travels."""
+    closed = "uvw"[: u.ndim - 2]
+    over = "a" if u.cut is None or u.cut == len(closed) else f"{closed}ia"[u.cut]
+    weights = dict(zip(closed + "ia", lines, strict=True))
+    hints = Hints(ranks_split=over, tile=closed)
+    return Transfer.of(contract(f"{closed}ia,{closed}ja->ij", u, v, weights=weights, hints=hints))

@@ -149,6 +149,11 @@ class Tensor:
         factor = {self.order.index(axis): weights.part(self.held(axis))}
         return replace(self, data=self.data.scaled(factor))
 
+    def part(self, axis: int, span: Span) -> "Tensor":
+        """A view of some states of a leg that is not sliced."""
+        legs = tuple(leg.part(span) if n == axis else leg for n, leg in enumerate(self.legs))
+        return replace(self, legs=legs, data=self.data.part({self.order.index(axis): span}))
+
     def times(self, factor: float) -> "Tensor":
         return self.scaled(0, Diagonal(self.legs[0], np.full(self.shape[0], factor)))
 
