@@ -82,7 +82,6 @@ class Cell(Cluster):
         dim = len(self.sizes)
         pairs = {x: _terms(m, self.site_sizes[x % dim]) for x, m in enumerate(messages) if x % dim}
 
-        @cache
         def parts(side: int, legs: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
             """outer[open legs, k, a] and inner[open legs, k, m, b] of the F's or of the B's."""
             end, across = side * dim, range(side * dim + 1, (side + 1) * dim)
@@ -98,20 +97,34 @@ class Cell(Cluster):
                 -1, count, *inner.shape[-2:]
             )
 
-        @cache
         def block(side: int, legs: tuple[int, ...]) -> np.ndarray:
-            """[outer's open legs, inner's open legs, a, m, b], with a in the upper site."""
-            found = np.tensordot(*parts(side, legs), (1, 1))
-            return found.transpose(0, 2, 4, 3, 1) if side else found.transpose(0, 2, 1, 3, 4)
+            """[the open leg, (a, m, b)], with a in the upper site. At most one leg is open."""
+            outer, inner = parts(side, legs)
+            (n, k, a), (count, _, m, b) = outer.shape, inner.shape
+            found = np.empty((count, n, b, m, a) if side else (n, count, a, m, b), outer.dtype)
+            for state, matrix in enumerate(inner.reshape(count, k, -1)):
+                piece = (outer.transpose(0, 2, 1).reshape(-1, k) @ matrix).reshape(n, a, m, b)
+                found[state if side else np.s_[:, state]] = (
+                    piece.transpose(0, 3, 2, 1) if side else piece
+                )
+            return found.reshape(n * count, -1)
+
+        whole = cache(lambda side: block(side, ()))
+        latest: dict[tuple[int, ...], np.ndarray] = {}
 
         def closed(*legs: int) -> np.ndarray:
             own = [tuple(x for x in legs if x // dim == side) for side in (0, 1)]
+            if not legs:
+                return (whole(0) @ whole(1).T)[0, 0]
             if all(own):
-                f, b = (_paired(block(s, own[s]), own[s], s, self.site_sizes) for s in (0, 1))
-                return np.tensordot(f, b, ((1, 2, 3), (1, 2, 3)))
+                if own[0] not in latest:  # a block is as large as a half, so only one is kept
+                    latest.clear()
+                    latest[own[0]] = block(0, own[0])
+                return latest[own[0]] @ block(1, own[1]).T
+            latest.clear()
             side = int(bool(own[1]))
-            outer, inner = (parts.__wrapped__ if len(legs) > 1 else parts)(side, legs)
-            rest = block(1 - side, ())[0, 0]
+            outer, inner = parts(side, legs)
+            rest = whole(1 - side).reshape(outer.shape[-1], *inner.shape[-2:])
             inner = np.tensordot(inner, rest.T if side else rest, ((2, 3), (1, 2)))
             found = _paired(
                 np.tensordot(outer, inner, ((1, 2), (1, 2))), legs, side, self.site_sizes

@@ -8,6 +8,7 @@ import numpy as np
 
 from hpctrg.platform.arrays import Array
 from hpctrg.tensors import Tensor
+from hpctrg.tensors.legs import tiles
 from hpctrg.tensors.unblocking import fill_dense, states_of
 
 T = TypeVar("T")
@@ -34,6 +35,21 @@ def read_on_first(halves: Sequence[Tensor], work: Callable[[Reader], T]) -> T:
     return ranks.announce(found)
 
 
+def with_mirror_image(read: Reader, lines: Sequence[np.ndarray]) -> Reader:
+    """From a reader of the forward half. The backward one is its conjugate, times `lines`."""
+
+    def both(side: int, maps: Maps) -> np.ndarray:
+        if not side:
+            return read(0, maps)
+        pairs = zip(maps, lines, strict=False)
+        found = read(0, [None if m is None else m.conj() * w[:, None] for m, w in pairs])
+        for axis in (n for n, m in enumerate([*maps, None]) if m is None):
+            found *= lines[axis].reshape(-1, *[1] * (len(maps) - axis))
+        return found.conj()
+
+    return both
+
+
 def local_reader(halves: Sequence[Tensor]) -> Reader:
     """For halves that this process holds alone."""
     slices = [_Slice(half) for half in halves]
@@ -48,33 +64,44 @@ class _Slice:
         t = t.sliced(t.ndim - 2)
         self.cut, self.dtype = t.ndim - 2, t.machine.dtype(t.dtype.kind == "c")
         self.states = states_of(t.legs[self.cut], t.held(self.cut))
-        self.dense = self.arrays.empty(t.local_shape, self.dtype)
-        fill_dense(self.dense, t, tuple(range(t.ndim)))
+        width = self.arrays.tile_bytes // 64 // max(1, math.prod(t.local_shape[:-1]))
+        #: In tiles of the inner line, so that a reading makes no large array.
+        self.tiles = []
+        for span in tiles(t.legs[-1].span, max(1, width)):
+            part = t.part(t.ndim - 1, span)
+            self.tiles.append(self.arrays.empty(part.local_shape, self.dtype))
+            fill_dense(self.tiles[-1], part, tuple(range(t.ndim)))
 
     def mapped(self, maps: Maps) -> np.ndarray:
         """Collective. The narrowest maps go first, and the sliced leg is made whole last."""
-        arrays, x, labels = self.arrays, self.dense, list(range(len(self.shape)))
-        widths = {axis: m.shape[1] for axis, m in enumerate(maps) if m is not None}
-        for axis in sorted(widths, key=widths.__getitem__):
-            matrix = np.asarray(maps[axis])[self.states if axis == self.cut else slice(None)]
-            x, labels = self._first(x, labels, axis)
-            flat = x.reshape((x.shape[0], math.prod(x.shape[1:])))
-            x = arrays.matmul(arrays.upload(matrix.T.astype(self.dtype)), flat).reshape(
-                (widths[axis], *x.shape[1:])
-            )
-            if widths[axis] == 1:  # a leg of one state moves for free
-                x, labels = x.reshape((*x.shape[1:], 1)), [*labels[1:], axis]
-        found = arrays.download(x).transpose(np.argsort(labels))
+        given = {
+            n: m[self.states] if n == self.cut else m for n, m in enumerate(maps) if m is not None
+        }
+        matrices = {
+            axis: self.arrays.upload(given[axis].T.astype(self.dtype))
+            for axis in sorted(given, key=lambda axis: given[axis].shape[1])
+        }
+        found = np.concatenate([self._mapped(tile, matrices) for tile in self.tiles], axis=-1)
         if self.machine.ranks.size == 1:
             return found
-        if self.cut not in widths:
+        if self.cut not in matrices:
             own, shape = found, list(found.shape)
             shape[self.cut] = self.shape[self.cut]
             found = np.zeros(shape, self.dtype)
             found[..., self.states, :] = own
-        total = arrays.upload(np.array(found, order="C"))
+        total = self.arrays.upload(np.array(found, order="C"))
         self.machine.ranks.sum(total)
-        return arrays.download(total)
+        return self.arrays.download(total)
+
+    def _mapped(self, x: Array, matrices: dict[int, Array]) -> np.ndarray:
+        labels = list(range(len(self.shape)))
+        for axis, matrix in matrices.items():
+            x, labels = self._first(x, labels, axis)
+            flat = x.reshape((x.shape[0], math.prod(x.shape[1:])))
+            x = self.arrays.matmul(matrix, flat).reshape((matrix.shape[0], *x.shape[1:]))
+            if matrix.shape[0] == 1:  # a leg of one state moves for free
+                x, labels = x.reshape((*x.shape[1:], 1)), [*labels[1:], axis]
+        return self.arrays.download(x).transpose(np.argsort(labels))
 
     def _first(self, x: Array, labels: list[int], axis: int) -> tuple[Array, list[int]]:
         if labels[0] == axis:

@@ -11,7 +11,8 @@ from hpctrg.platform.arrays import host_svd, probe
 Anchor = tuple[int, int]
 
 MOST_SWEEPS = 300
-CONVERGED = 1e-8
+#: Only loop terms feel an error of a message at first order, and a cell's sweeps are costly.
+CONVERGED, CELL_CONVERGED = 1e-8, 1e-6
 #: Acceleration would also find unstable fixed points, so it starts only this near to one.
 _NEAR = 3e-3
 _MEMORY = 6
@@ -21,7 +22,7 @@ class NoFootingError(Exception):
     """The correction cannot be trusted here. The message says why."""
 
 
-def fixed_point(cluster: Cluster, start: Messages) -> Messages | None:
+def fixed_point(cluster: Cluster, start: Messages, converged: float = CONVERGED) -> Messages | None:
     """Damped sweeps, then Anderson's acceleration. None if they do not converge."""
     dim, edges = len(cluster.sizes), np.cumsum([len(m) for m in start])[:-1]
     messages = [_unit(m) for m in start]
@@ -35,7 +36,7 @@ def fixed_point(cluster: Cluster, start: Messages) -> Messages | None:
         size = float(abs(change).max())
         if not np.isfinite(size) or not all(m.any() for m in new):
             return None
-        if size < CONVERGED:
+        if size < converged:
             return new
         point = point + 0.8 * change
         past, changes = (
@@ -112,7 +113,9 @@ def _two_leading(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def cell_messages(cell: Cell, of_site: Sequence[np.ndarray]) -> Messages:
     """The fixed point that continues that of the site."""
     dim = len(cell.sizes)
-    messages = fixed_point(cell, [np.kron(m, m) if x % dim else m for x, m in enumerate(of_site)])
+    messages = fixed_point(
+        cell, [np.kron(m, m) if x % dim else m for x, m in enumerate(of_site)], CELL_CONVERGED
+    )
     if messages is None:
         raise NoFootingError("the Bethe messages of a cell have no fixed point")
     return messages

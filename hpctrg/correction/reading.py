@@ -6,7 +6,7 @@ from typing import TypeVar
 import numpy as np
 
 from hpctrg.correction.clusters import Cluster, FieldSite, Messages, OneSite
-from hpctrg.correction.halves import local_reader, read_on_first
+from hpctrg.correction.halves import local_reader, read_on_first, with_mirror_image
 from hpctrg.correction.messages import Anchor, NoFootingError, site_messages
 from hpctrg.first_tensor import slicing
 from hpctrg.first_tensor.factors import FactoredSite
@@ -34,10 +34,15 @@ def first_cluster(site: FactoredSite) -> Cluster:
 
 def with_cluster(site: CanonicalSite, work: Callable[[OneSite], T]) -> T:
     """Collective. The signs of the bonds count as part of the backward half."""
-    backward = site.backward
-    for axis, signs in enumerate((*site.signs, site.s)):
-        backward = backward.scaled(axis, signs)
-    return read_on_first([site.u, backward], lambda read: work(OneSite(read, site.u.shape[:-1])))
+    lines, sizes, backward = (*site.signs, site.s), site.u.shape[:-1], site.v
+    if backward is None:
+        values = [line.values for line in lines]
+        return read_on_first(
+            [site.u], lambda read: work(OneSite(with_mirror_image(read, values), sizes))
+        )
+    for axis, line in enumerate(lines):
+        backward = backward.scaled(axis, line)
+    return read_on_first([site.u, backward], lambda read: work(OneSite(read, sizes)))
 
 
 def messages_of(site: CanonicalSite, anchor: Anchor | None) -> Messages | str:
