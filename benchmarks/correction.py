@@ -37,7 +37,8 @@ def error_against_time() -> None:
             errors = [abs(run.get(label, run["log_z"]) - TRUE) for run in runs]
             axes.plot([run["wall"] for run in runs], errors, marker="o", label=label)
         log_axis(axes.xaxis)
-        axes.set(yscale="log", xlabel="whole command (s)", ylabel="error of ln Z / V")
+        log_axis(axes.yaxis)
+        axes.set(xlabel="whole command (s)", ylabel="error of ln Z / V")
         axes.set_title("4D Ising at T = 8 by triad, D = 4, 6, 8 and 10")
         axes.legend()
 
