@@ -13,8 +13,8 @@ from hpctrg.platform.machine import PRECISIONS, Machine
 from hpctrg.tensors import Tensor
 
 #: Dropping a share x of the norm in every truncation of all steps from n on, with x doubling at
-#: each, moves ln Z / V by less than this times x 2^-n, by dimension; see benchmarks/tolerance.py.
-SENSITIVITY = {2: 4.0, 3: 2.0, 4: 2.0}
+#: each, moves ln Z / V by less than this times x 2^-n; see benchmarks/tolerance.py.
+SENSITIVITY = 4.0
 #: Single precision in all steps from n on moves ln Z / V by less than this times 2^-n.
 SINGLE_NOISE = 3e-4
 
@@ -30,7 +30,7 @@ def economy_of(recipe: Recipe, step: int) -> Economy:
     if recipe.tolerance is None or (recipe.corrects and step <= CORRECTED_STEPS):
         return Economy()
     allowed = recipe.tolerance * 2.0**step
-    allowance = min(1.0, allowed / SENSITIVITY[recipe.model.dim])
+    allowance = min(1.0, allowed / SENSITIVITY)
     return Economy(allowance, recipe.may_round and allowed > SINGLE_NOISE)
 
 
