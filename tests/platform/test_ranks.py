@@ -110,6 +110,7 @@ def test_every_method_model_and_estimator():
     assert_same_as_alone(jobs, 2)
 
 
+@pytest.mark.thorough
 def test_messages_in_small_pieces_and_contractions_in_small_tiles():
     prelude = (
         "from hpctrg.platform.arrays import Arrays\n"
@@ -148,6 +149,7 @@ def test_iterative_svds_with_sliced_vectors():
     assert_same_as_alone(jobs, 3, SLICED_VECTORS)
 
 
+@pytest.mark.thorough
 def test_ranks_whose_eigenvectors_differ_in_sign():
     prelude = SLICED_VECTORS + (
         "import numpy as np\n"

@@ -160,6 +160,7 @@ def test_derivatives_and_travelling_impurities_resume():
     assert_uninterrupted(result, *case, **more)
 
 
+@pytest.mark.thorough
 def test_tc_resumes():
     arguments = ["tc", write_job(ising(2, 1), steps=12), "--between", 2, 3, "--resolution", 0.1]
     with_fault("after(Flow, 'advance', 20, send(signal.SIGUSR1))", *arguments, status=75)
