@@ -15,6 +15,8 @@ from hpctrg.tensors import Tensor
 #: Dropping a share x of the norm in every truncation of all steps from n on, with x doubling at
 #: each, moves ln Z / V by less than this times x 2^-n; see benchmarks/tolerance.py.
 SENSITIVITY = 4.0
+#: The same for a share of the weight of a triad's pairs, and for the root of that share.
+PAIR_SENSITIVITY, PAIR_FIRST_ORDER = 32.0, 0.15
 #: Single precision in all steps from n on moves ln Z / V by less than this times 2^-n.
 SINGLE_NOISE = 3e-4
 
@@ -23,6 +25,8 @@ class Economy(NamedTuple):
     #: The share of its norm that each truncation may drop beyond what the bond dimension does.
     allowance: float = 0.0
     single: bool = False
+    #: The share of its weight that the contraction of a triad may leave out.
+    light_pairs: float = 0.0
 
 
 def economy_of(recipe: Recipe, step: int) -> Economy:
@@ -31,7 +35,10 @@ def economy_of(recipe: Recipe, step: int) -> Economy:
         return Economy()
     allowed = recipe.tolerance * 2.0**step
     allowance = min(1.0, allowed / SENSITIVITY)
-    return Economy(allowance, recipe.may_round and allowed > SINGLE_NOISE)
+    if not recipe.may_round:
+        return Economy(allowance)
+    light = min(0.1, allowed / PAIR_SENSITIVITY, (allowed / PAIR_FIRST_ORDER) ** 2)
+    return Economy(allowance, allowed > SINGLE_NOISE, light)
 
 
 def in_single_precision(layout: Layout, sites: dict[str, Site]) -> tuple[Layout, dict[str, Site]]:

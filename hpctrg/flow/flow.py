@@ -168,6 +168,7 @@ class Flow:
             self.machine = self.layout.machine
         axis, step = schedule.axes[self.steps_done], self.recipe.step(self.layout, self.steps_done)
         self.machine.cuts.begin(self.recipe.cuts_of(self.steps_done + 1), economy.allowance)
+        step.light_pairs = economy.light_pairs if self.machine.arrays.has_values else 0.0
         for finished in schedule.closed_before(self.steps_done):
             if finished not in history.closed:
                 self._close(finished, step)

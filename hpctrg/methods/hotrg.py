@@ -9,6 +9,7 @@
                     j
 
 Each rank makes a slice along i. In tiles of k, no intermediate is larger than a few sites.
+With the mirror symmetry, exchanging p and x gives the adjoint term, which saves 3/8 of the work.
 """
 
 from functools import partial
@@ -18,7 +19,8 @@ from hpctrg.methods.settings import StepSettings
 from hpctrg.methods.sites import WholeSite
 from hpctrg.methods.stages.cell_squeezers import cell_squeezers
 from hpctrg.methods.stages.squeezers import leg_gram
-from hpctrg.tensors import Hints, contract
+from hpctrg.tensors import Hints
+from hpctrg.tensors.bands import contract_hermitian
 
 _MERGE = {
     2: ("iump,uxk,mxjP,PpK->ikjK", "ki"),
@@ -28,24 +30,22 @@ _MERGE = {
 
 
 def merge(cells: Cells[WholeSite], step: StepSettings) -> dict[str, WholeSite]:
-    dim = cells[PURE][0].t.ndim // 2
+    dim, signs = cells[PURE][0].t.ndim // 2, cells[PURE][0].signs
     above, below = (partial(leg_gram, site.t) for site in cells[PURE])
-    squeezers = cell_squeezers(above, below, dim, step)
+    squeezers = cell_squeezers(above, below, dim, step, signs[1:])
     del above, below
     formula, tile = _MERGE[dim]
+    hints = Hints(ranks_split="i", tile_if_short="j", tile=tile, tile_growth=1, large=True)
     sites = {}
     with step.layout.machine.stage("contraction"):
         for name in list(cells):
-            upper, lower = cells.pop(name)
-            operands = (upper.t, *squeezers.m, lower.t, *squeezers.n)
-            t = contract(
-                formula,
-                *operands,
-                hints=Hints(
-                    ranks_split="i", tile_if_short="j", tile=tile, tile_growth=1, large=True
-                ),
-            )
-            sites[name] = WholeSite(squeezers.spectra[0], t).rotated(step)
+            upper, lower = (site.t for site in cells.pop(name))
+            own = (signs[0], *squeezers.signs) if signs and name == PURE else ()
+            if own:
+                upper = lower = upper.sliced(0)
+            operands = (upper, *squeezers.m, lower, *squeezers.n)
+            t = contract_hermitian(formula, *operands, exchanged="px", signs=own, hints=hints)
+            sites[name] = WholeSite(squeezers.spectra[0].map(abs), t, signs=own).rotated(step)
     return sites
 
 
@@ -53,5 +53,5 @@ METHOD = Method(
     dims=(2, 3, 4),
     form=WholeSite,
     merge=merge,
-    can=Can.DOUBLE_ANY_AXIS | Can.CARRY_IMPURITIES | Can.CARRY_FERMIONS,
+    can=Can.DOUBLE_ANY_AXIS | Can.CARRY_IMPURITIES | Can.CARRY_FERMIONS | Can.USE_MIRROR,
 )

@@ -15,6 +15,8 @@ class StepSettings:
     sketch: Sketch | None
     seed: tuple[int, ...]
     bond_weight: float = 0.0
+    #: With a tolerance: the share of a triad's weight that its contraction may leave out.
+    light_pairs: float = 0.0
     #: The largest weight that any one truncation of the pure cell dropped, by stage.
     discarded: dict[str, float] = field(default_factory=dict)
 

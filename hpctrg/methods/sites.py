@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from hpctrg.methods.stages.canonical_form import canonical_form
 from hpctrg.methods.stages.closing import close_axis
 from hpctrg.methods.stages.squeezers import leg_gram
 from hpctrg.methods.transfer import Transfer, transfer_of_halves
-from hpctrg.tensors import Diagonal, Hints, Leg, Tensor, contract, gram
+from hpctrg.tensors import Diagonal, Hints, Leg, Tensor, contract
 from hpctrg.tensors.decompositions import split_all
 
 Part = Tensor | Diagonal
@@ -157,6 +157,8 @@ class WholeSite(Site):
     """T as one tensor."""
 
     t: Tensor
+    #: With the mirror symmetry: the signs on the backward legs that would make T Hermitian.
+    signs: tuple[Diagonal, ...] = field(default=(), kw_only=True)
 
     @classmethod
     def of(cls, site: CanonicalSite, step: StepSettings) -> "WholeSite":
@@ -168,7 +170,7 @@ class WholeSite(Site):
             weights={"a": site.s},
             hints=Hints(large=True),
         )
-        return cls(site.s, t)
+        return cls(site.s.map(abs), t, signs=() if site.v else site.signs)
 
     def scaled(self, axis: int, weights: Callable[[Leg], Diagonal]) -> "WholeSite":
         return WholeSite(self.s, self.t.scaled(axis, weights(self.t.legs[axis])))
@@ -181,16 +183,17 @@ class WholeSite(Site):
         with step.layout.machine.stage("closing"):
             delta = Tensor.identity(self.t.machine, leg)
             t = contract(f"{legs},{pair}->{rest}", self.t, delta, hints=Hints(tile=rest[:2]))
-        return WholeSite(self.s, t)
+        return WholeSite(self.s, t, signs=self.signs[:axis] + self.signs[axis + 1 :])
 
     def normalized(self) -> tuple["WholeSite", float]:
-        norm = frobenius_norm(self.t)
+        norm = self.t.norm()
         return replace(self, t=self.t.times(1 / (norm or 1))), _log(norm)
 
     def rotated(self, step: StepSettings) -> "WholeSite":
         dim = self.t.ndim // 2
         axes = (*range(1, dim), 0)
-        return WholeSite(self.s, self.t.transpose(*axes, *(dim + axis for axis in axes)))
+        t = self.t.transpose(*axes, *(dim + axis for axis in axes))
+        return WholeSite(self.s, t, signs=self.signs[1:] + self.signs[:1])
 
     def transfer(self) -> Transfer:
         t, closed = self.t, self.t.ndim // 2 - 1
@@ -265,7 +268,7 @@ class ChainSite(Site):
 
     def normalized(self) -> tuple["ChainSite", float]:
         tensors = (self.a, self.b, self.c, self.e)
-        norms = [frobenius_norm(t) for t in tensors]
+        norms = [t.norm() for t in tensors]
         scaled = (t.times(1 / (norm or 1)) for t, norm in zip(tensors, norms, strict=True))
         return ChainSite(self.s, *scaled), sum(map(_log, norms))
 
@@ -284,13 +287,6 @@ SITES: dict[str, type[Site]] = {
     "weighted": WeightedSite,
     "chain": ChainSite,
 }
-
-
-def frobenius_norm(t: Tensor) -> float:
-    labels = "abcdefgh"[: t.ndim]
-    kept = labels[1] if t.cut == 0 else labels[0]
-    squares = gram(f"{labels}->{kept}", t, hints=Hints(tile=labels.replace(kept, "")[:2]))
-    return float(abs(np.trace(squares.to_array())) ** 0.5)
 
 
 def _log(norm: float) -> float:

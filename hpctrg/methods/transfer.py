@@ -49,7 +49,7 @@ def transfer_of_halves(u: Tensor, v: Tensor | None, lines: Sequence[Diagonal]) -
     matrix = np.zeros(())
     for span in u.machine.arrays.loop(tiles(u.legs[0].span, width)):
         part = u.part(0, span).sliced(-1)
-        first = Diagonal(part.legs[0], np.concatenate([*lines[0].part(span).values()]))
+        first = lines[0].within(span)
         matrix = matrix + _closed_but_for_the_last(part, part.conj(), (first, *lines[1:])).matrix
     return Transfer(matrix, u.legs[-2])
 

@@ -11,18 +11,26 @@ from collections.abc import Sequence
 
 from hpctrg.methods.method import PURE, Can, Cells, Method
 from hpctrg.methods.settings import StepSettings
-from hpctrg.methods.sites import WholeSite, frobenius_norm
-from hpctrg.tensors import Diagonal, Hints, Tensor, contract
+from hpctrg.methods.sites import WholeSite
+from hpctrg.tensors import Diagonal, Hints, Tensor
+from hpctrg.tensors.bands import contract_hermitian
 from hpctrg.tensors.decompositions import Split
 from hpctrg.tensors.implicit import split_chain
 
 
-def split_both_ways(t: Tensor, step: StepSettings) -> tuple[Split, Split]:
+def split_both_ways(
+    t: Tensor, step: StepSettings, signs: Sequence[Diagonal] = ()
+) -> tuple[Split, Split]:
+    """With the `signs` of a mirrored site off its backward legs, both matrices are Hermitian."""
     with step.layout.machine.stage("splitting"):
         t = t.whole()
-        norm2 = frobenius_norm(t) ** 2
+        for axis, sign in enumerate(signs):
+            t = t.scaled(2 + axis, sign)
+        norm2 = t.norm() ** 2
         first, second = (
-            split_chain(formula, t, keep=step.bond_dim, seed=step.seed, norm2=norm2)
+            split_chain(
+                formula, t, keep=step.bond_dim, seed=step.seed, norm2=norm2, hermitian=bool(signs)
+            )
             for formula in ("abcd->ab|cd", "abcd->ad|cb")
         )
     step.report("splitting", first.discarded, second.discarded)
@@ -35,26 +43,37 @@ def plaquette(
     step: StepSettings,
     power: float = 0.5,
     lines: Sequence[Diagonal] = (),
+    signs: Sequence[Diagonal] = (),
 ) -> Tensor:
-    """Each S takes this power of its spectrum. `lines` are the weights of the two old axes."""
+    """Each S takes this power of its spectrum. `lines` are the weights of the two old axes.
+
+    A mirrored site gives the `signs` of the two spectra, which go on the backward legs.
+    """
     with step.layout.machine.stage("contraction"):
         (s1, s2), (s3, s4) = first.balanced(power), second.balanced(power)
-        return contract(
+        if signs:
+            s1, s4 = s1.scaled(-1, signs[0]), s4.scaled(-1, signs[1])
+        return contract_hermitian(
             "(yxp,yzq),(wzP,wxQ)->pqPQ",
-            *(s2, s3, s1, s4),
+            *(s.whole() for s in (s2, s3, s1, s4)),
+            exchanged="xz",
+            signs=signs,
             weights=dict(zip("yxwz", [*lines, *lines], strict=False)),
             hints=Hints(ranks_split="p", tile="p", large=True),
         )
 
 
 def merge(cells: Cells[WholeSite], step: StepSettings) -> dict[str, WholeSite]:
-    first, second = split_both_ways(cells.pop(PURE)[0].t, step)
-    return {PURE: WholeSite(first.s, plaquette(first, second, step))}
+    lines = cells[PURE][0].signs
+    first, second = splits = split_both_ways(cells.pop(PURE)[0].t, step, lines)
+    signs = tuple(split.s.signs() for split in splits) if lines else ()
+    t = plaquette(first, second, step, lines=lines, signs=signs)
+    return {PURE: WholeSite(first.s.map(abs), t, signs=signs)}
 
 
 METHOD = Method(
     dims=(2,),
     form=WholeSite,
     merge=merge,
-    can=Can.NOTHING,
+    can=Can.USE_MIRROR,
 )

@@ -6,6 +6,7 @@ as ATRG.
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 from hpctrg.methods import anisotropic, atrg
 from hpctrg.methods.anisotropic import BlockStages, Swapped
@@ -43,7 +44,10 @@ def _squeezers(
 def merge(cells: Cells[CanonicalSite], step: StepSettings) -> dict[str, CanonicalSite]:
     if len(cells[PURE][0].signs) < 4:
         return atrg.METHOD.merge(cells, step)
-    return anisotropic.merge(BlockStages(_form, _squeezers, contract_triad), cells, step)
+    # Light pairs matter at second order only if the other block is this one's mirror image.
+    light = step.light_pairs if cells[PURE][0].v is None else 0.0
+    stages = BlockStages(_form, _squeezers, partial(contract_triad, light=light))
+    return anisotropic.merge(stages, cells, step)
 
 
 METHOD = replace(atrg.METHOD, merge=merge, keys=("r", *atrg.METHOD.keys), default_r=7)

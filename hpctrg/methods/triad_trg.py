@@ -45,7 +45,7 @@ def merge(cells: Cells[ChainSite], step: StepSettings) -> dict[str, ChainSite]:
         middle = contract("bmc,emf->bcef", c, b)
     with machine.stage("splitting"):
         keep, seed = step.bond_dim, step.seed
-        far = split_chain("KLch,fjh,bcef->beK|Lj", right, c, middle, keep=keep, seed=seed)
+        far = split_chain("fjh,KLch,bcef->beK|Lj", c, right, middle, keep=keep, seed=seed)
         x = far.u.scaled(-1, far.s)
         near = split_chain("beKz,klae,aib->li|kKz", x, left, b, keep=keep, seed=seed)
         (centre,) = split_all([near.v.scaled(-1, near.s).transpose(3, 0, 1, 2)], 2, keep)

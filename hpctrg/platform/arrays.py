@@ -215,6 +215,7 @@ def reproduces(xp: Any, a: Array, u: Array, values: np.ndarray, vh: Array) -> bo
     if not np.isfinite(values).all():
         return False
     x, y = xp.asarray(probe(a.shape[1])), xp.asarray(probe(len(values)))
-    error = float(abs(a @ x - u @ (xp.asarray(values) * (vh @ x))).max())
-    stretch = float((abs(u @ y) ** 2).sum())
-    return error <= 1e-10 * float(abs(values).max()) + 1e-300 and abs(stretch - 1) < 1e-8
+    error = abs(a @ x - u @ (xp.asarray(values) * (vh @ x))).max()
+    stretch = abs((abs(u @ y) ** 2).sum() - 1)
+    # One number, so that a device is waited for once.
+    return float(error / (1e-10 * float(abs(values).max()) + 1e-300) + stretch / 1e-8) <= 1

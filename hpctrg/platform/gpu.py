@@ -17,6 +17,8 @@ DECOMPOSITION_LIMIT = 18000
 GPU_TILE_BYTES = 1 << 30
 #: It bounds the buffers that messages pass through.
 GPU_MESSAGE_BYTES = 1 << 27
+#: Elements in an operand or a result.
+_LARGE_PRODUCT = 1 << 24
 #: CuPy uploads through a pinned buffer as large as the array, and keeps that buffer.
 _UPLOAD_ELEMENTS = 1 << 24
 
@@ -60,7 +62,8 @@ class GpuArrays(Arrays):
 
         self.xp = cupy
         self._pool = cupy.get_default_memory_pool()
-        self._checked_products: set[tuple[Any, ...]] = set()
+        self._checked_in_stage: set[tuple[Any, ...]] = set()
+        self._checked_in_run: set[tuple[Any, ...]] = set()
         self._peak = 0
         self._compare_with_host()
 
@@ -111,17 +114,23 @@ class GpuArrays(Arrays):
         """The pool's size. Its cache is then dropped, since the next stage has other shapes."""
         peak, self._peak = max(self._peak, int(self._pool.total_bytes())), 0
         self._pool.free_all_blocks()
-        self._checked_products.clear()
+        self._checked_in_stage.clear()
         return peak
 
     def _product(self, a: Array, b: Array, out: Array) -> None:
-        """The first product of each shape in a stage is checked on a probe."""
+        """A check on a probe waits for the device, so only a product of a new kind gets one.
+
+        Large ones are new once in each stage for each shape, and small ones once in a run for each
+        order of magnitude.
+        """
         self.xp.matmul(a, b, out=out)
-        kind = (a.shape, b.shape, a.dtype)
-        if kind in self._checked_products:
-            return
-        self._checked_products.add(kind)
         self._peak = max(self._peak, int(self._pool.total_bytes()))
+        sides, checked = (*a.shape, b.shape[1]), self._checked_in_stage
+        if max(a.size, b.size, out.size) < _LARGE_PRODUCT:
+            sides, checked = tuple(n.bit_length() // 2 for n in sides), self._checked_in_run
+        if (sides, a.dtype) in checked:
+            return
+        checked.add((sides, a.dtype))
         x = self.upload(arrays.probe(b.shape[1]).astype(b.dtype))
         row, column = abs(a[-1]), abs(b[:, -1])
         through_b = b @ x

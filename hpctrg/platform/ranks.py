@@ -146,6 +146,15 @@ class Ranks:
         pass
 
 
+def dealt_evenly(costs: Sequence[int], ranks: int) -> list[int]:
+    """A rank for each of these falling costs: the one that has the least so far."""
+    owners, totals = [], [0] * ranks
+    for cost in costs:
+        owners.append(totals.index(min(totals)))
+        totals[owners[-1]] += cost
+    return owners
+
+
 def _windows(flat: Array, counts: list[int], start: int, step: int) -> list[Array]:
     """Elements start to start + step of each of the consecutive parts of `flat`."""
     return [

@@ -130,7 +130,8 @@ class ShapeArrays(Arrays):
 
     def _svd(self, a: Array) -> tuple[Array, np.ndarray, Array]:
         rank = min(a.shape)
-        self.meter.count("downloads")
+        self.meter.count("downloads", 2)  # the values, and the verdict of the check
+        self.meter.count("uploads", 2)
         u, vh = self.empty((a.shape[0], rank), a.dtype), self.empty((rank, a.shape[1]), a.dtype)
         self.empty((2, *a.shape), a.dtype)  # LAPACK's workspace
         return u, 1 / np.arange(1.0, rank + 1), vh

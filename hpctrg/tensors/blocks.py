@@ -22,7 +22,7 @@ from hpctrg.tensors.parity import NO_SIGNS, Signs
 class Blocks:
     """`legs` are in memory order. `sectors` maps the charge of legs[:split] to a matrix."""
 
-    __slots__ = ("_blocks", "arrays", "charge", "dtype", "legs", "sectors", "split")
+    __slots__ = ("_blocks", "arrays", "charge", "dtype", "forms", "legs", "sectors", "split")
 
     def __init__(
         self,
@@ -38,6 +38,8 @@ class Blocks:
         self.arrays, self.legs, self.dtype = arrays, legs, dtype
         self.charge = charge % legs[0].modulus
         self.split, self.sectors, self._blocks = split, sectors, blocks
+        #: The copies that `regrouped` has made, if they are to be kept.
+        self.forms: dict[tuple[object, ...], Blocks] | None = None
 
     @classmethod
     def new(
@@ -90,6 +92,8 @@ class Blocks:
         in_order = axes == tuple(range(len(axes))) and split == self.split
         if in_order and self.sectors is not None and dtype == self.dtype and not negated:
             return self
+        if self.forms and (axes, split, dtype, signs) in self.forms:
+            return self.forms[axes, split, dtype, signs]
         out = Blocks.new(self.arrays, tuple(self.legs[n] for n in axes), self.charge, dtype, split)
         targets, copy = out.blocks, self.arrays.copy
         for key, block in self.blocks.items():
@@ -97,6 +101,8 @@ class Blocks:
         for key in negated:
             target = targets[tuple([key[n] for n in axes])]
             target *= -1
+        if self.forms is not None:
+            self.forms[axes, split, dtype, signs] = out
         return out
 
     def matrices(
@@ -149,14 +155,11 @@ class Blocks:
         """Multiplied on each of the given axes by a real vector per charge."""
         if not weights:
             return self
-        real, last = np.finfo(self.dtype).dtype, len(self.legs) - 1
-        factors = [
-            (axis, {
-                q: self.arrays.upload(vector.astype(real).reshape((-1,) + (1,) * (last - axis)))
-                for q, vector in vectors.items()
-            })
-            for axis, vectors in weights.items()
-        ]  # fmt: skip
+        real, last, factors = np.finfo(self.dtype).dtype, len(self.legs) - 1, []
+        for axis, vectors in weights.items():
+            line = np.concatenate([*vectors.values(), []]).astype(real)
+            line = self.arrays.upload(line.reshape((-1,) + (1,) * (last - axis)))
+            factors.append((axis, {q: line[at] for q, at in self.legs[axis].slices.items()}))
         blocks = {
             key: block * reduce(operator.mul, [factor[key[axis]] for axis, factor in factors])
             for key, block in self.blocks.items()

@@ -25,10 +25,18 @@ Weights = Mapping[str, Diagonal]
 
 
 def contract(
-    formula: str, *operands: Tensor, weights: Weights | None = None, hints: Hints = NO_HINTS
+    formula: str,
+    *operands: Tensor,
+    weights: Weights | None = None,
+    hints: Hints = NO_HINTS,
+    onto: Tensor | None = None,
 ) -> Tensor:
-    """Join equal labels, with `weights` on their lines. Nothing is conjugated."""
-    return _Contraction(formula, False, hints, operands, weights or {}).run()
+    """Join equal labels, with `weights` on their lines. Nothing is conjugated.
+
+    `onto` is the result of the same formula on other parts of its summed lines, which must not be
+    the sliced ones. It is used up, and the sum is returned.
+    """
+    return _Contraction(formula, False, hints, operands, weights or {}).run(onto)
 
 
 def gram(
@@ -79,8 +87,11 @@ class _Contraction:
         self.values: dict[Node, tuple[dict[Any, Array], int]] = {}
         self.out: Blocks | None = None
 
-    def run(self) -> Tensor:
-        if self.program.loops or len(self.root.children) > 2:
+    def run(self, onto: Tensor | None = None) -> Tensor:
+        if onto is not None:
+            assert onto.order == tuple(map(self.program.result.index, self.root.labels))
+            self.out = onto.data
+        elif self.program.loops or len(self.root.children) > 2:
             self.out = self._new_result()
         self._visit(0)
         return self._finish()

@@ -11,6 +11,7 @@ import numpy as np
 
 from hpctrg.platform.arrays import Array, Arrays
 from hpctrg.platform.machine import Machine
+from hpctrg.platform.ranks import dealt_evenly
 from hpctrg.tensors import parity
 from hpctrg.tensors.blocks import Blocks
 from hpctrg.tensors.legs import Diagonal, Leg
@@ -30,8 +31,8 @@ class Split(NamedTuple):
     discarded: float
 
     def balanced(self, power: float = 0.5) -> tuple[Tensor, Tensor]:
-        """u and v, each times this power of s."""
-        half = self.s.map(lambda s: s**power)
+        """u and v, each times this power of |s|."""
+        half = self.s.map(lambda s: abs(s) ** power)
         return self.u.scaled(-1, half), self.v.scaled(-1, half)
 
 
@@ -73,14 +74,14 @@ def _decompose(
     arrays, ranks, hermitian = machine.arrays, machine.ranks, factorize is not _singular
     tasks = [(n, q, m) for n, problem in enumerate(problems) for q, m in problem.items()]
     tasks.sort(key=lambda task: -task[2].size)
-    solved = {}
-    for number, (_, _, matrix) in enumerate(tasks):
-        if number % ranks.size == ranks.rank:
-            solved[number] = factorize(arrays, matrix)
+    owners = dealt_evenly([m.size * min(m.shape) for _, _, m in tasks], ranks.size)
+    solved = {
+        n: factorize(arrays, task[2]) for n, task in enumerate(tasks) if owners[n] == ranks.rank
+    }
     spectra = ranks.collect({number: found.values for number, found in solved.items()})
     results: list[dict[int, _Factors]] = [{} for _ in problems]
     for number, (n, q, matrix) in enumerate(tasks):
-        owner, (rows, columns), rank = number % ranks.size, matrix.shape, min(matrix.shape)
+        owner, (rows, columns), rank = owners[number], matrix.shape, min(matrix.shape)
         found = solved.get(number) or _Factors(
             arrays.empty((rows, rank), matrix.dtype),
             spectra[owner][number] if arrays.has_values else 1 / np.arange(1.0, rank + 1),

@@ -1,13 +1,18 @@
 """The truncated SVD of a chain of tensors that is too large to contract."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Callable, Sequence
 
+from hpctrg.tensors.blocks import typical_size
 from hpctrg.tensors.contraction import contract
 from hpctrg.tensors.decompositions import Split
 from hpctrg.tensors.krylov import LinearMap, Sketch, leading_triplets
 from hpctrg.tensors.network import legs_by_label
 from hpctrg.tensors.program import Hints
 from hpctrg.tensors.tensor import Tensor
+
+#: A tensor of a chain, with its labels.
+Link = tuple[str, Tensor]
 
 
 def split_chain(
@@ -22,25 +27,42 @@ def split_chain(
     """For "ab,bc->c|a", the SVD of the product with rows c and columns a.
 
     A vector on the columns passes the factors from left to right, and one on the rows from right to
-    left. The vectors are dealt over the ranks.
+    left. Factors in parentheses are joined first if there is room for their product. The vectors
+    are dealt over the ranks.
     """
     chain, result = formula.replace(" ", "").split("->")
-    terms, (rows, columns) = chain.split(","), result.split("|")
-    factors = tuple(factor.whole() for factor in factors)
-    legs = legs_by_label(terms, [factor.legs for factor in factors])
-    forward = f"#{columns},{','.join(terms)}->#{rows}"
-    backward = f"#{rows},{','.join(reversed(terms))}->#{columns}"
+    (rows, columns), given = result.split("|"), iter(factors)
+    links: list[Link] = []
+    for group in re.findall(r"\(.*?\)|[^(),]+", chain):
+        own = [(term, next(given).whole()) for term in group.strip("()").split(",")]
+        links += _joined(own, columns + "".join(term for term, _ in links), rows)
+    legs = legs_by_label([term for term, _ in links], [t.legs for _, t in links])
     matrix = LinearMap(
-        machine=factors[0].machine,
+        machine=links[0][1].machine,
         rows=tuple(legs[c] for c in rows),
         columns=tuple(legs[c] for c in columns),
         is_complex=any(factor.dtype.kind == "c" for factor in factors),
-        apply=lambda x: contract(forward, x, *factors, hints=Hints(ranks_split="#", tile="#")),
-        apply_transposed=None
-        if hermitian
-        else lambda y: contract(
-            backward, y, *reversed(factors), hints=Hints(ranks_split="#", tile="#")
-        ),
+        apply=_passing(links, columns, rows),
+        apply_transposed=None if hermitian else _passing(links[::-1], rows, columns),
         norm2=norm2,
     )
     return leading_triplets(matrix, keep, seed, sketch)
+
+
+def _joined(links: list[Link], earlier: str, rows: str) -> list[Link]:
+    """One matrix from the labels that `earlier` has to the others, or else the links unchanged."""
+    terms, tensors = zip(*links, strict=True)
+    machine, legs = tensors[0].machine, legs_by_label(terms, [t.legs for t in tensors])
+    ends = [c for c in legs if "".join(terms).count(c) == 1]
+    inward = sorted((c for c in ends if c in earlier), key=earlier.rindex)
+    labels = "".join(inward + sorted((c for c in ends if c not in earlier), key=rows.find))
+    size = typical_size([legs[c] for c in labels], [legs[c].dim for c in labels])
+    if len(links) == 1 or size * max(t.dtype.itemsize for t in tensors) > machine.room:
+        return links
+    return [(labels, contract(f"{','.join(terms)}->{labels}", *tensors).as_matrix(len(inward)))]
+
+
+def _passing(links: Sequence[Link], start: str, end: str) -> Callable[[Tensor], Tensor]:
+    formula = f"#{start},{','.join(term for term, _ in links)}->#{end}"
+    factors, hints = [t.for_reuse() for _, t in links], Hints(ranks_split="#", tile="#")
+    return lambda x: contract(formula, x, *factors, hints=hints)

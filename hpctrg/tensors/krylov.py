@@ -15,6 +15,7 @@ import numpy as np
 
 from hpctrg.errors import NumericalError
 from hpctrg.platform.machine import Machine
+from hpctrg.platform.ranks import dealt_evenly
 from hpctrg.tensors.decompositions import Split
 from hpctrg.tensors.legs import Diagonal, Leg, duals, fuse
 from hpctrg.tensors.ritz import Ritz, RitzSpectrum, grown
@@ -45,7 +46,7 @@ class LinearMap:
     #: The squared Frobenius norm, if it is known.
     norm2: float | None = None
     #: How many a plan counts.
-    passes: int = 8
+    passes: int = 13
 
 
 class Sketch(NamedTuple):
@@ -73,11 +74,10 @@ def leading_triplets(
 
 def _owners(sizes: Mapping[int, int], keep: int, ranks: int) -> dict[int, int]:
     """A rank for each sector, the largest on the first; nothing if slices would be faster."""
-    owners, totals = {}, [0] * ranks
-    for q in sorted(sizes, key=lambda q: -sizes[q]):
-        owners[q] = totals.index(min(totals))
-        totals[owners[q]] += sizes[q]
-    surplus = max(totals) - 1.1 * sum(totals) / ranks
+    falling = sorted(sizes, key=lambda q: -sizes[q])
+    owners = dict(zip(falling, dealt_evenly([sizes[q] for q in falling], ranks), strict=True))
+    most = max(sum(sizes[q] for q in sizes if owners[q] == rank) for rank in set(owners.values()))
+    surplus = most - 1.1 * sum(sizes.values()) / ranks
     return owners if ranks > 1 and surplus * keep**2 < MESSAGE_COST else {}
 
 
@@ -103,14 +103,15 @@ class _Solver:
         self.share = math.ceil(keep / len(self.sectors))
 
     def first_width(self) -> int:
+        """Narrow blocks take the fewest vectors, and wide ones the fewest passes."""
         size = max(self.domain.sizes[q] for q in self.sectors)
-        return (
-            size if size <= 2 * self.share + SMALL_SPACE else max(8, math.ceil(0.75 * self.share))
-        )
+        return size if size <= 2 * self.share + SMALL_SPACE else max(6, math.ceil(self.share / 4))
 
     def capacity(self, width: int) -> int:
-        """Vectors per sector at which the basis is cut back."""
-        return 2 * self.share + 5 * width
+        """Vectors per sector at which the basis is cut back. Each such restart costs passes."""
+        length = sum(self.domain.sizes[q] for q in self.sectors) / self.machine.ranks.size
+        fitting = int(self.machine.room / self.domain.dtype.itemsize / length)
+        return max(3 * self.share + 5 * width, min(8 * (self.share + width), fitting))
 
     def forward(self, x: Rows) -> Rows:
         if not any(m.shape[0] for m in x.values()):
@@ -135,7 +136,7 @@ class _Solver:
         random = self.start(width, self.capacity(width))
         block, _, _ = self.right.orthonormalize(random)
         projected = {q: np.zeros((0, 0), self.domain.dtype) for q in self.mine}
-        done, passes = 0, 5
+        done, passes, bits = 0, 2 * self.share // width + 4, math.inf
         while done < MOST_PASSES:
             for _ in range(passes):
                 block, spill = self.extend(block, projected)
@@ -146,8 +147,10 @@ class _Solver:
             excess = self.estimate.excess()
             if excess <= 1:
                 return self.largest_degeneracy()
-            # A pass seldom gains more than four bits, so earlier looks would be wasted.
-            passes = max(1, min(self.restart(projected, width), math.frexp(excess)[1] // 4))
+            # A look costs as much as a pass or two, so the next is where the last rate would end.
+            before, bits = bits, math.log2(excess)
+            rate = max(2, 1.5 * (before - bits) / passes) if math.isfinite(before) else 4
+            passes = max(1, min(self.restart(projected, width), math.ceil(bits / rate)))
         raise NumericalError(
             f"a truncated SVD has not converged in {MOST_PASSES} passes; "
             "method.eta and method.q run a fixed sketch instead"

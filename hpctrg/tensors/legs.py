@@ -170,6 +170,9 @@ class Diagonal:
     def map(self, function: Callable[[np.ndarray], np.ndarray]) -> "Diagonal":
         return Diagonal(self.leg, function(self.values))
 
+    def signs(self) -> "Diagonal":
+        return Diagonal(self.leg, np.where(self.values < 0, -1.0, 1.0))
+
     def inverse(self, power: float = 1) -> "Diagonal":
         """sign(v) / |v|^power, and zero for zero."""
         safe = np.where(self.values == 0, 1, abs(self.values))
@@ -178,3 +181,6 @@ class Diagonal:
     def part(self, span: Span) -> dict[int, np.ndarray]:
         slices = self.leg.slices
         return {q: self.values[slices[q]][start:stop] for q, start, stop in span}
+
+    def within(self, span: Span) -> "Diagonal":
+        return Diagonal(self.leg.part(span), np.concatenate([*self.part(span).values()]))

@@ -74,9 +74,12 @@ class RitzSpectrum:
     def excess(self) -> float:
         """The worst residual in units of what it may be; at most 1 when all have converged."""
         worst, most = 0.0, self.machine.precision.residual * self.largest
+        # Under a tolerance, unless a derivative would feel the number of passes.
+        rough = min(1e-4, 0.01 * self.machine.cuts.allowance) * self.machine.precision.single
         for q, ritz in self.sectors.items():
             sizes, wanted = abs(ritz.values), self.wanted(q)
-            allowed = np.clip(1e-5 * sizes, 1e-14 * self.largest, most) + 1e-300
+            allowed = np.clip(1e-5 * sizes, 1e-14 * self.largest, most)
+            allowed = np.maximum(allowed, rough * self.largest + 1e-300)
             # The next values need only stay clear of the cut.
             allowed[wanted:] = np.maximum(allowed[wanted:], self.threshold - sizes[wanted:])
             worst = float((ritz.residuals / allowed)[: wanted + 2].max(initial=worst))

@@ -165,9 +165,13 @@ class Basis:
 
     def rehearse(self, block: Rows) -> Rows:
         """For a plan: the flops and the copies of `orthonormalize` on a basis that is half full."""
+        meter = self.space.arrays.meter
         for q, m in block.items():
             vectors = self.buffers[q].shape[0] // 2 + 4 * m.shape[0]
-            self.space.arrays.meter.count_flops(4 * vectors * m.size * (m.itemsize // 8) ** 2)
+            meter.count_flops(4 * vectors * m.size * (m.itemsize // 8) ** 2)
+            meter.count("kernels", 8)
+            meter.count("uploads", 4)
+        meter.count("downloads", 4)
         return {q: m * 1 * 1 for q, m in block.items()}
 
 

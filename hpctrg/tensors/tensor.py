@@ -1,5 +1,7 @@
 """A tensor that is whole on every rank, or sliced over the ranks along one leg."""
 
+import copy
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -154,6 +156,18 @@ class Tensor:
         legs = tuple(leg.part(span) if n == axis else leg for n, leg in enumerate(self.legs))
         return replace(self, legs=legs, data=self.data.part({self.order.index(axis): span}))
 
+    def for_reuse(self) -> "Tensor":
+        """It keeps the copies that products make of it, so that repeated ones make none."""
+        data = copy.copy(self.data)
+        data.forms = {}
+        return replace(self, data=data)
+
+    def as_matrix(self, split: int) -> "Tensor":
+        """With its elements in the order of its legs, and the first `split` of them as rows."""
+        axes = tuple(map(self.order.index, range(self.ndim)))
+        data = self.data.regrouped(axes, split, self.dtype)
+        return replace(self, data=data, order=tuple(range(self.ndim)))
+
     def times(self, factor: float) -> "Tensor":
         return self.scaled(0, Diagonal(self.legs[0], np.full(self.shape[0], factor)))
 
@@ -175,6 +189,20 @@ class Tensor:
             slices.Spread(machine, None if cut is None else self.order.index(cut)),
         )
         return replace(self, machine=machine, data=data, cut=cut)
+
+    def norm(self) -> float:
+        """The root of the summed squares, the same on every rank."""
+        arrays, total = self.machine.arrays, 0.0
+        if not arrays.has_values:
+            return 1.0
+        slab = min(arrays.tile_bytes, self.machine.room) // 32
+        for piece in (self.data.sectors or self.data.blocks).values():
+            rows = max(1, slab * piece.shape[0] // piece.size)
+            for start in range(0, piece.shape[0], rows):
+                sizes = abs(piece[start : start + rows])
+                total += float((sizes * sizes).sum())
+        shares = self.machine.ranks.collect(total)
+        return math.sqrt(shares[0] if self.cut is None else sum(shares))
 
     def to_array(self) -> np.ndarray:
         """The whole tensor as a dense NumPy array, on every rank."""

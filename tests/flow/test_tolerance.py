@@ -1,5 +1,7 @@
 """`method.tolerance` against the full run."""
 
+import math
+
 import pytest
 from support import cli, ising, job, run, write_job
 
@@ -19,11 +21,21 @@ def test_late_steps_shrink_and_the_value_stays():
     assert extended.log_z == pytest.approx(hpctrg.run(longer)[0].log_z, abs=1e-12)
 
 
+def test_a_triad_leaves_out_its_light_pairs(monkeypatch):
+    case = (ising(4, 6.7), "triad", 6, 8)
+    found = run(*case, tolerance=1e-4)
+    monkeypatch.setattr("hpctrg.flow.economy.PAIR_SENSITIVITY", math.inf)
+    whole = run(*case, tolerance=1e-4)
+    assert 1e-7 < abs(found.log_z - whole.log_z) < 2e-5
+    assert found.costs["contraction"]["flops"] < 0.8 * whole.costs["contraction"]["flops"]
+
+
 @pytest.mark.thorough
 @pytest.mark.parametrize(
     ("model", "method", "more"),
     [
         (ising(4, 6.7), "triad", {"precision": "mixed"}),
+        ({"name": "xy", "dim": 4, "temperature": 3.3}, "triad", {}),
         (ising(3, 4.5115), "atrg", {"correction": "loops"}),
         (ising(3, 4), "triad_trg", {}),
         ({"name": "complex_phi4", "dim": 2, "mass2": 0.01, "coupling": 1, "mu": 1}, "hotrg", {}),

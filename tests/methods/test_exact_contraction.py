@@ -80,6 +80,23 @@ def test_the_mirror_symmetry_of_an_indefinite_hermitian_tensor(legs, size, is_co
     assert mirrored.costs["contraction"]["flops"] < 0.7 * plain.costs["contraction"]["flops"]
 
 
+@pytest.mark.parametrize("is_complex", [False, True], ids=["real", "complex"])
+@pytest.mark.parametrize(
+    ("method", "legs", "size"),
+    [("hotrg", (2, 3), (4, 2)), ("hotrg", (2, 3, 2), (2, 2, 1)), ("trg", (2, 2), (4, 4))],
+    ids=str,
+)
+def test_whole_sites_compute_half_of_a_hermitian_sum(monkeypatch, method, legs, size, is_complex):
+    monkeypatch.setattr("hpctrg.tensors.bands.NARROWEST", 2)
+    matrix = exact.random_tensor(legs, 6, is_complex, 1).reshape(math.prod(legs), -1)
+    tensor = (matrix + matrix.conj().T).reshape(legs * 2)
+    mirrored, plain = (
+        run(custom(tensor), method, 64, in_turn(size), symmetry=s) for s in ("auto", "none")
+    )
+    assert_exact(mirrored, tensor, size)
+    assert mirrored.costs["contraction"]["flops"] < plain.costs["contraction"]["flops"]
+
+
 @pytest.mark.parametrize("method", ["atrg", "hotrg", "trg"])
 def test_declared_charges(method):
     charges = [2, 0, 1]
@@ -115,3 +132,15 @@ def test_the_squeezers_of_2d_are_the_same_when_their_matrix_is_never_formed(monk
     direct = run(*case, symmetry=symmetry).log_z
     monkeypatch.setattr("hpctrg.methods.atrg.NARROWEST", 0)
     assert run(*case, symmetry=symmetry).log_z == pytest.approx(direct, abs=1e-10)
+
+
+@pytest.mark.parametrize("symmetry", ["auto", "none"])
+def test_wide_bonds_are_the_same_by_iteration(monkeypatch, symmetry):
+    case = ({"name": "ising", "dim": 2, "temperature": 2.3}, "hotrg", 14, 6)
+    direct = run(*case, symmetry=symmetry)
+    monkeypatch.setattr("hpctrg.tensors.bonds.WIDE", 0)
+    monkeypatch.setattr("hpctrg.tensors.bonds.FEW", 1)
+    found = run(*case, symmetry=symmetry)
+    assert found.log_z == pytest.approx(direct.log_z, abs=1e-11)
+    assert found.discarded_weight == pytest.approx(direct.discarded_weight, abs=1e-12)
+    assert found.costs["squeezers"]["flops"] != direct.costs["squeezers"]["flops"]

@@ -63,6 +63,20 @@ def test_every_row_on_ranks(ranks, more):
     assert [r["log_z"] for r in found] == pytest.approx([row[-1] for row in ROWS], abs=1e-8)
 
 
+@pytest.mark.thorough
+@pytest.mark.mpi
+@pytest.mark.parametrize("ranks", [1, 2, 3])
+@pytest.mark.parametrize("transport", ["nccl", "mpi"])
+def test_every_row_on_the_stand_in_with_each_transport(stand_in, transport, ranks):
+    """The first steps have two states on a leg, so a third rank has empty slices."""
+    jobs = [job_of(row, backend="cupy", transport=transport) for row in ROWS]
+    found = run_many(jobs, ranks, timeout=1800)
+    assert [r["log_z"] for r in found] == pytest.approx([row[-1] for row in ROWS], abs=1e-8)
+    assert {(r["backend"], r["transport"]) for r in found} == {
+        ("cupy", transport if ranks > 1 else "none")
+    }
+
+
 @pytest.mark.parametrize("symmetry", ["blocks", "mirror"])
 def test_each_symmetry_alone(symmetry):
     (result,) = hpctrg.run(job_of(ROWS[8], symmetry=symmetry))

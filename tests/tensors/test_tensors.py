@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from hpctrg.tensors import Diagonal, Hints, Leg, Tensor, contract, gram
+from hpctrg.tensors.bands import contract_heavy_pairs
 from hpctrg.tensors.decompositions import roots, split_all
 from hpctrg.tensors.implicit import split_chain
 
@@ -99,6 +100,32 @@ def test_the_iterative_svd_finds_every_copy_of_a_degenerate_value(machine):
     t = Tensor.from_array(machine, left * values @ right, (leg, leg.dual))
     found = split_chain("ab->a|b", t, keep=18, seed=[0])
     np.testing.assert_allclose(found.s.values, values[:18], atol=1e-9)
+
+
+@pytest.mark.parametrize("room", [16, 1 << 20], ids=["apart", "joined"])
+def test_a_chain_has_one_svd_whether_or_not_its_links_are_joined(machine, room):
+    rng, leg = np.random.default_rng(0), Leg.of({0: 7, 1: 5}, 1, 2)
+    machine = replace(machine, room=room)
+    a, b = (random_tensor(machine, rng, [leg, m, leg], True) for m in (leg, leg.dual))
+    matrix = np.einsum("amp,bmq->aqbp", a.to_array(), b.to_array()).reshape(144, 144)
+    found = split_chain("(amp,bmq)->aq|bp", a, b, keep=5, seed=[0])
+    np.testing.assert_allclose(np.sort(found.s.values)[::-1], np.linalg.svd(matrix)[1][:5])
+
+
+@pytest.mark.parametrize("light", [1e-9, 1e-4, 1e-2])
+def test_only_the_lightest_pairs_are_left_out(machine, light):
+    rng, leg = np.random.default_rng(0), Leg.of({0: 17, 1: 14}, 1, 2)
+    end = Leg.of({0: 1, 1: 1}, 1, 2)
+    pair, vectors = {}, []
+    for label in "ax":
+        w = np.concatenate([np.sort(rng.random(n) ** 6) for _, n in leg.sectors])
+        pair[label] = Diagonal(leg, w)
+        vectors.append(Tensor.from_array(machine, np.outer(w / w.sum(), [1, 1]), (leg, end)))
+    ones = Tensor.from_array(machine, np.ones((31, 31, 2)), (leg.dual, leg.dual, end))
+    kept = contract_heavy_pairs(
+        "ai,axk,xj->ijk", vectors[0], ones, vectors[1], pair=pair, light=light, hints=Hints()
+    )
+    assert light / 10 < 1 - kept.to_array().sum() <= light
 
 
 def test_products_are_split_under_the_operand_limit(machine):

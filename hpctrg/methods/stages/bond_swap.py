@@ -18,11 +18,12 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from hpctrg.tensors import Diagonal, Hints, Tensor, contract, gram
-from hpctrg.tensors.decompositions import fused, roots
+from hpctrg.tensors.decompositions import Split, fused, roots
+from hpctrg.tensors.implicit import split_chain
 from hpctrg.tensors.krylov import LinearMap, Sketch, leading_triplets
 
 #: The Lanczos passes of a typical step, by dimension. The spectrum is flattest in 4D.
-_PASSES = {2: 6, 3: 14, 4: 22}
+_PASSES = {3: 23, 4: 23}
 
 
 class SwapFactor(NamedTuple):
@@ -56,17 +57,8 @@ def bond_swap(
     rb = fused((rc.conj() if b is None else reduced[1].scaled(0, s_b)).scaled(1, sign), 2)
     del reduced
     on_m = [gram("amp->m", r).to_array() for r in (rb, rc)]
-    matrix = LinearMap(
-        machine=c.machine,
-        rows=(rb.legs[0], rc.legs[2]),
-        columns=(rc.legs[0], rb.legs[2]),
-        is_complex=rb.dtype.kind == "c" or rc.dtype.kind == "c",
-        apply=lambda x: _through(x, rb, rc),
-        apply_transposed=None if b is None else lambda y: _through(y, rc, rb),
-        norm2=float((on_m[0] * on_m[1]).sum().real),
-        passes=_PASSES[c.ndim - 1],
-    )
-    u, sigma, v, discarded = leading_triplets(matrix, keep, seed, sketch)
+    norm2, mirrored = float((on_m[0] * on_m[1]).sum().real), b is None
+    u, sigma, v, discarded = _split(rb, rc, c.ndim - 1, mirrored, norm2, keep, seed, sketch)
     factors = [_factor(rb, v, u, sigma, {"b": s_c})]
     if b is not None:
         factors.append(_factor(rc, u, v, sigma, {"b": s_b, "m": sign}))
@@ -82,6 +74,42 @@ def _reduce(halves: list[Tensor]) -> list[Tensor]:
     return roots(
         [gram(f"m{space}a->am", t, hints=Hints(tile=space[::-1])) for t in halves], scale_rows=True
     )
+
+
+def _split(
+    rb: Tensor,
+    rc: Tensor,
+    dim: int,
+    mirrored: bool,
+    norm2: float,
+    keep: int,
+    seed: Sequence[int],
+    sketch: Sketch | None,
+) -> Split:
+    """In two dimensions a vector passes the product of the roots faster than it passes both."""
+    if dim == 2:
+        return split_chain(
+            "(amp,bmq)->aq|bp",
+            rb,
+            rc,
+            keep=keep,
+            seed=seed,
+            sketch=sketch,
+            norm2=norm2,
+            hermitian=mirrored,
+        )
+    rb, rc = rb.for_reuse(), rc.for_reuse()
+    matrix = LinearMap(
+        machine=rc.machine,
+        rows=(rb.legs[0], rc.legs[2]),
+        columns=(rc.legs[0], rb.legs[2]),
+        is_complex=rb.dtype.kind == "c" or rc.dtype.kind == "c",
+        apply=lambda x: _through(x, rb, rc),
+        apply_transposed=None if mirrored else lambda y: _through(y, rc, rb),
+        norm2=norm2,
+        passes=_PASSES[dim],
+    )
+    return leading_triplets(matrix, keep, seed, sketch)
 
 
 def _through(x: Tensor, first: Tensor, second: Tensor) -> Tensor:

@@ -8,26 +8,35 @@ The Gram matrix of the cell on (u, x) joins that of the upper site on (u, m) wit
 on (x, m). `squeezers.py` has the rest.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache, partial
 
 from hpctrg.methods.settings import StepSettings
 from hpctrg.methods.sites import CanonicalSite
 from hpctrg.methods.stages.squeezers import Squeezers, find_squeezers, leg_gram, pair_roots
-from hpctrg.tensors import Tensor, contract
+from hpctrg.tensors import Diagonal, Tensor, contract
 
 #: The Gram matrix of a site on two of its 2d legs, counted i1..id, j1..jd.
 SiteGram = Callable[[int, int], Tensor]
 
 
-def cell_squeezers(upper: SiteGram, lower: SiteGram, dim: int, step: StepSettings) -> Squeezers:
-    """M[upper, lower, k] and N[lower, upper, k] for each transverse direction."""
+def cell_squeezers(
+    upper: SiteGram, lower: SiteGram, dim: int, step: StepSettings, signs: Sequence[Diagonal] = ()
+) -> Squeezers:
+    """M[upper, lower, k] and N[lower, upper, k] for each transverse direction.
+
+    A mirrored cell gives the `signs` that its backward legs hold. N then holds the new ones.
+    """
     with step.layout.machine.stage("squeezers"):
         i1, j1 = 0, dim
         forward, backward = range(1, dim), range(dim + 1, 2 * dim)
         f = pair_roots([upper(n, j1) for n in forward], [lower(n, i1) for n in forward])
-        b = pair_roots([lower(n, i1) for n in backward], [upper(n, j1) for n in backward])
-        found = find_squeezers(f, b, (), step.bond_dim)
+        b = None
+        if not signs:
+            b = pair_roots([lower(n, i1) for n in backward], [upper(n, j1) for n in backward])
+        found = find_squeezers(f, b, signs, step.bond_dim)
+        for n, old in enumerate(signs):
+            found.n[n] = found.n[n].scaled(0, old).scaled(1, old).scaled(2, found.signs[n])
     step.report("squeezers", found.discarded)
     return found
 

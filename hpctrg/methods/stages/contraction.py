@@ -11,7 +11,12 @@
 Each rank holds a slice of the first tensor along i and makes that slice of the result.
 """
 
-from hpctrg.tensors import Hints, Tensor, contract
+import numpy as np
+
+from hpctrg.methods.stages.squeezers import leg_gram
+from hpctrg.tensors import Diagonal, Hints, Tensor, contract, gram
+from hpctrg.tensors.bands import contract_heavy_pairs
+from hpctrg.tensors.decompositions import roots
 
 _ATRG = {
     1: ("(iua,ulj),alg->ijg", "i"),
@@ -30,11 +35,27 @@ def contract_block(outer: Tensor, inner: Tensor, *m: Tensor) -> Tensor:
 
 
 def contract_triad(
-    e: Tensor, f: Tensor, i: Tensor, j: Tensor, m2: Tensor, m3: Tensor, m4: Tensor
+    e: Tensor, f: Tensor, i: Tensor, j: Tensor, *m: Tensor, light: float = 0.0
 ) -> Tensor:
-    """(E M4 F)(I M2 J M3), in O(r^2 D^7). Tiles of A keep both factors far below r^2 D^4."""
-    return contract(
-        "((iAwa,wnp),aXng),((uvA,ulj),(lmX,vmk))->ijkpg",
-        *(e, m4, f, i, m2, j, m3),
-        hints=Hints(ranks_split="i", tile_if_short="g", tile="Ai", stack_on="A", large=True),
-    )
+    """(E M4 F)(I M2 J M3), in O(r^2 D^7), without pairs (A, X) that weigh `light` in all.
+
+    Tiles of A keep both factors far below r^2 D^4.
+    """
+    formula = "((iAwa,wnp),aXng),((uvA,ulj),(lmX,vmk))->ijkpg"
+    operands = (e, m[2], f, i, m[0], j, m[1])
+    hints = Hints(ranks_split="i", tile_if_short="g", tile="Ai", stack_on="A", large=True)
+    if not light:
+        return contract(formula, *operands, hints=hints)
+    pair = dict(zip("AX", line_weights(e, f), strict=True))
+    return contract_heavy_pairs(formula, *operands, pair=pair, light=light, hints=hints)
+
+
+def line_weights(e: Tensor, f: Tensor) -> list[Diagonal]:
+    """What each state of A and of X carries of the block. The triad has them in rising order."""
+    (on_a,) = roots([leg_gram(f, 0)])
+    found = []
+    for g in (gram("iAwa,ap->A", e, on_a, hints=Hints(tile="wi")), leg_gram(f, 1)):
+        values = abs(g.to_array().diagonal())
+        rising = [np.sort(values[at]) for at in g.legs[0].slices.values()]
+        found.append(Diagonal(g.legs[0], np.concatenate(rising)))
+    return e.machine.ranks.announce(found)

@@ -26,7 +26,7 @@ def plane_squeezers(
     a, x = a.scaled(1, w), x.scaled(1, w)
     # Conjugation exchanges the two lines, so the mirror image of A stands on l.
     u, s, v, discarded = split_chain(
-        "jlb,buh,iua,alg->ig|jh", d, y, a, x, keep=keep, seed=seed, hermitian=mirrored
+        "(jlb,buh),(iua,alg)->ig|jh", d, y, a, x, keep=keep, seed=seed, hermitian=mirrored
     )
     hints = Hints(ranks_split="k", tile="k")
     m = contract("jhk,jlb,buh->ulk", v.conj(), d, y, weights={"u": w, "l": w}, hints=hints).whole()

@@ -14,8 +14,6 @@ in the order (outer, inner), so the forward pair is (upper, lower) and the backw
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
-
 from hpctrg.methods.stages.triad_form import Triad
 from hpctrg.tensors import Diagonal, Hints, Tensor, contract, gram
 from hpctrg.tensors.bonds import Bond, Lines, best_bonds
@@ -37,7 +35,7 @@ class Squeezers(NamedTuple):
         return cls(
             [m for m, _ in pairs],
             [n for _, n in pairs],
-            [bond.s.map(lambda s: np.where(s < 0, -1.0, 1.0)) for bond in bonds],
+            [bond.s.signs() for bond in bonds],
             [bond.s for bond in bonds],
             max(bond.discarded for bond in bonds),
         )
