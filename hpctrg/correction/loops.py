@@ -1,6 +1,7 @@
 """The estimate of ln Z per cluster on an infinite lattice. docs/accuracy.md derives it."""
 
 import itertools
+import math
 from collections.abc import Mapping
 from functools import reduce
 
@@ -72,16 +73,41 @@ def _all_loops(c: Connected, dim: int) -> float:
         return 0.0
     counts = [len(c[x, x]) for x in legs]
 
-    def steps(k: np.ndarray) -> np.ndarray:
-        return np.repeat(np.exp(1j * np.hstack([k, -k])), counts, axis=1)[:, :, None] * hop
+    corners = np.array([(1, *k) for k in itertools.product((1, -1), repeat=dim - 1)])
+    for phases in np.repeat(np.hstack([corners, corners]), counts, axis=1):
+        if _radius(phases[:, None] * hop) > 1.01:  # a broken U(1) has an eigenvalue 1
+            raise NoFootingError("the sum over loops is singular")
+    axes = np.repeat([x % dim for x in legs], counts)
+    order = np.argsort(axes, kind="stable")
+    return -_mean_log_det(hop[np.ix_(order, order)], counts[:dim]) / 2
 
-    corners = np.array([(0, *k) for k in itertools.product((0, np.pi), repeat=dim - 1)])
-    at_corners = steps(corners) if np.iscomplexobj(hop) else steps(corners).real
-    if abs(np.linalg.eigvals(at_corners)).max() > 1.01:  # a broken U(1) has an eigenvalue 1
-        raise NoFootingError("the sum over loops is singular")
-    k = np.array(
-        list(itertools.product(2 * np.pi * (np.arange(MOMENTA) + 0.5) / MOMENTA, repeat=dim))
-    )
-    parts = np.array_split(k[: len(k) // 2], 27)  # -k is the same loop, run backwards
-    logs = [np.linalg.slogdet(np.eye(len(hop)) - steps(part))[1] for part in parts]
-    return float(-np.concatenate(logs).mean() / 2)
+
+def _radius(matrix: np.ndarray) -> float:
+    """The size of the largest eigenvalue, from the growth of the 512th power to the 1024th."""
+    log_norm = 0.0
+    for _ in range(10):
+        matrix = matrix @ matrix
+        if not (norm := float(np.linalg.norm(matrix))):
+            return 0.0
+        matrix, before, log_norm = matrix / norm, log_norm, 2 * log_norm + math.log(norm)
+        matrix[abs(matrix) < 1e-100] = 0  # subnormal numbers are slow
+    return math.exp((log_norm - before) / 512)
+
+
+def _mean_log_det(hop: np.ndarray, counts: list[int], half: bool = True) -> float:
+    """<ln |det(1 - phases(k) hop)|>, an axis at a time: its Schur complement serves all the rest.
+
+    `hop` has the forward and the backward states of each axis in turn, `counts` of each.
+    """
+    # -k is the same loop, run backwards.
+    k = 2 * np.pi * (np.arange(MOMENTA // 2 if half else MOMENTA) + 0.5) / MOMENTA
+    n = 2 * counts[0]
+    own = np.repeat(np.exp(-1j * np.outer(k, [1, -1])), counts[0], axis=1)[:, :, None] * np.eye(n)
+    own = own - hop[..., None, :n, :n]
+    found = float(np.linalg.slogdet(own)[1].mean())
+    if len(counts) == 1:
+        return found
+    through = hop[..., None, n:, :n] @ np.linalg.solve(own, hop[..., None, :n, n:])
+    rest = hop[..., None, n:, n:] + through
+    parts = rest if half else [rest]
+    return found + float(np.mean([_mean_log_det(part, counts[1:], False) for part in parts]))

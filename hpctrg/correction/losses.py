@@ -54,6 +54,8 @@ def _or_why_not(terms: Callable[[], np.ndarray]) -> Terms:
             found = terms()
     except NoFootingError as error:
         return str(error)
+    except np.linalg.LinAlgError:
+        found = np.array([np.nan])
     return found.tolist() if np.isfinite(found).all() else "the sum over loops is singular"
 
 
