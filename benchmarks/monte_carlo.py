@@ -1,12 +1,14 @@
-"""ln Z / V and U of the Ising model by Monte Carlo, which shares nothing with hpctrg.
+"""ln Z / V and U of the Ising or the Potts model by Monte Carlo, which shares nothing with hpctrg.
 
-ln Z / V = ln 2 - the integral of U over beta, by Gauss quadrature. That holds above Tc. Below it,
-give --ordered, which integrates down from beta = 1 and leaves out the ln 2 / V of the two vacua.
+ln Z / V = ln q - the integral of U over beta, by Gauss quadrature. That holds above Tc. Below it,
+give --ordered, which integrates down from a cold lattice and leaves out the ln q / V of the vacua.
+At a first-order transition each choice follows its own phase, and the larger ln Z is the true one.
 """
 
 import argparse
 import json
 import math
+from functools import partial
 
 import numpy as np
 
@@ -21,7 +23,29 @@ def energy(shape: tuple[int, ...], beta: float, sweeps: int, seed: int) -> tuple
             drawn = np.where(2 * rng.random(shape) - 1 < np.tanh(beta * field), 1, -1)
             spins = np.where(colour == turn, drawn, spins).astype(np.int8)
         samples.append(-np.mean((field * np.tanh(beta * field))[colour == 1]) / 2)
-    bins = [part.mean() for part in np.array_split(samples[-sweeps:], 20)]
+    return binned(samples[-sweeps:])
+
+
+def potts_energy(
+    shape: tuple[int, ...], beta: float, sweeps: int, seed: int, states: int, ordered: bool
+) -> tuple[float, float]:
+    rng, sites = np.random.default_rng(seed), np.arange(math.prod(shape)).reshape(shape)
+    spins = rng.integers(1 if ordered else states, size=sites.size, dtype=np.int8)
+    near = np.array([np.roll(sites, n, axis) for axis in range(len(shape)) for n in (1, -1)])
+    colour, samples = np.indices(shape).sum(axis=0) % 2, []
+    halves = [(sites[colour == turn], near[:, colour == turn]) for turn in (0, 1)]
+    for _ in range(sweeps // 5 + sweeps):
+        for own, neighbours in halves:
+            counts = (spins[neighbours] == np.arange(states, dtype=np.int8)[:, None, None]).sum(1)
+            weights = np.exp(beta * counts)
+            weights /= weights.sum(axis=0)
+            spins[own] = (rng.random(len(own)) > weights[:-1].cumsum(axis=0)).sum(axis=0)
+        samples.append(-np.sum(weights * counts) / sites.size)
+    return binned(samples[-sweeps:])
+
+
+def binned(samples: list[float]) -> tuple[float, float]:
+    bins = [part.mean() for part in np.array_split(samples, 20)]
     return float(np.mean(bins)), float(np.std(bins) / math.sqrt(19))
 
 
@@ -29,17 +53,24 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("temperature", type=float)
     parser.add_argument("--ordered", action="store_true")
+    parser.add_argument("--potts", type=int, metavar="STATES")
     for name, default in {"dim": 4, "length": 16, "sweeps": 1000, "nodes": 8}.items():
         parser.add_argument(f"--{name}", type=int, default=default)
     given = parser.parse_args()
     shape, beta = (given.length,) * given.dim, 1 / given.temperature
-    start, log_z = (
-        (1.0, given.dim + math.exp(-4 * given.dim)) if given.ordered else (0, math.log(2))
-    )
+    measure, states, cold = energy, 2, 1.0
+    if given.potts:
+        measure = partial(potts_energy, states=given.potts, ordered=given.ordered)
+        states, cold = given.potts, 2.0
+    start, log_z = 0.0, math.log(states)
+    if given.ordered:  # the ground state, and one spin turned
+        start, log_z = cold, cold * given.dim + (states - 1) * math.exp(-4 * given.dim)
     x, w = np.polynomial.legendre.leggauss(given.nodes)
     t = (x + 1) / 2  # nodes crowd towards beta, where U changes fastest
     betas, weights = beta + (start - beta) * t**2, w * t * (beta - start)
-    u, error = np.array([energy(shape, b, given.sweeps, n) for n, b in enumerate([*betas, beta])]).T
+    u, error = np.array(
+        [measure(shape, b, given.sweeps, n) for n, b in enumerate([*betas, beta])]
+    ).T
     found = {"log_z": log_z - weights @ u[:-1], "log_z_error": np.linalg.norm(weights * error[:-1])}
     print(json.dumps(found | {"internal_energy": u[-1], "internal_energy_error": error[-1]}))
 

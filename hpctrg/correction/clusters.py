@@ -6,7 +6,7 @@ Legs are counted i1..id, j1..jd, so leg x faces leg x + d. A message is a vector
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from functools import cache, reduce
+from functools import cache, lru_cache, reduce
 
 import numpy as np
 
@@ -19,6 +19,7 @@ Messages = list[np.ndarray]
 Closer = Callable[..., np.ndarray]
 #: A message on a pair of legs is a matrix of low rank. This many of its terms are read.
 PAIR_RANK = 12
+_TILES = 7
 
 
 class Cluster(ABC):
@@ -39,16 +40,19 @@ class OneSite(Cluster):
         dim = len(self.sizes)
 
         @cache
-        def half(side: int, legs: tuple[int, ...]) -> np.ndarray:
+        def two_open(side: int, legs: tuple[int, ...]) -> np.ndarray:
             own = range(side * dim, (side + 1) * dim)
-            if len(legs) < 2:  # two legs stay open in a reading, so that several share it
-                pair = next(p for p in (own[:2], own[-2:]) if set(legs) <= set(p))
-                both = half(side, tuple(pair)).reshape(*(self.sizes[x % dim] for x in pair), -1)
-                for n in (1, 0):
-                    if pair[n] not in legs:
-                        both = np.tensordot(messages[pair[n]], both, (0, n))
-                return both.reshape(-1, both.shape[-1])
             found = self.read(side, [None if x in legs else messages[x][:, None] for x in own])
+            return found.reshape(*(self.sizes[x % dim] for x in legs), -1)
+
+        def half(side: int, legs: tuple[int, ...]) -> np.ndarray:
+            """Two legs stay open in a reading, so that several share it."""
+            own = range(side * dim, (side + 1) * dim)
+            pair = tuple(next(p for p in (own[:2], own[-2:], legs) if set(legs) <= set(p)))
+            found = two_open(side, pair)
+            for n in (1, 0):
+                if pair[n] not in legs:
+                    found = np.tensordot(messages[pair[n]], found, (0, n))
             return found.reshape(-1, found.shape[-1])
 
         def closed(*legs: int) -> np.ndarray:
@@ -82,46 +86,35 @@ class Cell(Cluster):
         dim = len(self.sizes)
         pairs = {x: _terms(m, self.site_sizes[x % dim]) for x, m in enumerate(messages) if x % dim}
 
-        def parts(side: int, legs: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
-            """outer[open legs, k, a] and inner[open legs, k, m, b] of the F's or of the B's."""
+        def reading(side: int, legs: tuple[int, ...], is_inner: bool) -> np.ndarray:
+            """outer[open legs, k, a] or inner[open legs, k, m, b] of the F's or of the B's."""
             end, across = side * dim, range(side * dim + 1, (side + 1) * dim)
-            ends = (None if end in legs else messages[end][:, None], None)
-            maps = [[None if x in legs else pairs[x][n ^ side] for x in across] for n in (0, 1)]
-            outer, inner = (self.read(side, [e, *m]) for e, m in zip(ends, maps, strict=True))
+            first = None if is_inner or end in legs else messages[end][:, None]
+            maps = [None if x in legs else pairs[x][is_inner ^ side] for x in across]
+            found = self.read(side, [first, *maps])
             kept = [x - end for x in across if x in legs]
             summed = [x - end for x in across if x not in legs]
-            count = math.prod(outer.shape[n] for n in summed)
-            outer = outer.transpose(0, *kept, *summed, dim)
-            inner = inner.transpose(*kept, *summed, 0, dim)
-            return outer.reshape(-1, count, outer.shape[-1]), inner.reshape(
-                -1, count, *inner.shape[-2:]
-            )
+            count, last = math.prod(found.shape[n] for n in summed), found.shape[-1]
+            if is_inner:
+                return found.transpose(*kept, *summed, 0, dim).reshape(-1, count, len(found), last)
+            return found.transpose(0, *kept, *summed, dim).reshape(-1, count, last)
 
-        def block(side: int, legs: tuple[int, ...]) -> np.ndarray:
-            """[the open leg, (a, m, b)], with a in the upper site. At most one leg is open."""
-            outer, inner = parts(side, legs)
-            (n, k, a), (count, _, m, b) = outer.shape, inner.shape
-            found = np.empty((count, n, b, m, a) if side else (n, count, a, m, b), outer.dtype)
-            for state, matrix in enumerate(inner.reshape(count, k, -1)):
-                piece = (outer.transpose(0, 2, 1).reshape(-1, k) @ matrix).reshape(n, a, m, b)
-                found[state if side else np.s_[:, state]] = (
-                    piece.transpose(0, 3, 2, 1) if side else piece
-                )
-            return found.reshape(n * count, -1)
+        all_closed = cache(lambda side: reading(side, (), True))
 
-        whole = cache(lambda side: block(side, ()))
-        latest: dict[tuple[int, ...], np.ndarray] = {}
+        def parts(side: int, legs: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+            inner = reading(side, legs, True) if any(x % dim for x in legs) else all_closed(side)
+            return reading(side, legs, False), inner
+
+        whole = cache(lambda side: _block(*parts(side, ()), side))
+        latest = lru_cache(maxsize=1)(lambda legs: parts(0, legs))
 
         def closed(*legs: int) -> np.ndarray:
             own = [tuple(x for x in legs if x // dim == side) for side in (0, 1)]
             if not legs:
                 return (whole(0) @ whole(1).T)[0, 0]
             if all(own):
-                if own[0] not in latest:  # a block is as large as a half, so only one is kept
-                    latest.clear()
-                    latest[own[0]] = block(0, own[0])
-                return latest[own[0]] @ block(1, own[1]).T
-            latest.clear()
+                return _across(latest(own[0]), parts(1, own[1]))
+            latest.cache_clear()
             side = int(bool(own[1]))
             outer, inner = parts(side, legs)
             rest = whole(1 - side).reshape(outer.shape[-1], *inner.shape[-2:])
@@ -132,6 +125,27 @@ class Cell(Cluster):
             return found.reshape([self.sizes[x % dim] for x in legs])
 
         return closed
+
+
+def _block(outer: np.ndarray, inner: np.ndarray, side: int) -> np.ndarray:
+    """The F's or the B's as [the open leg, (a, m, b)], with a in the upper site."""
+    (n, k, a), (count, _, m, b) = outer.shape, inner.shape
+    found = outer.transpose(0, 2, 1).reshape(-1, k) @ inner.reshape(count, k, -1)
+    found = found.reshape(count, n, a, m, b).transpose((0, 1, 4, 3, 2) if side else (1, 0, 2, 3, 4))
+    return found.reshape(n * count, -1)
+
+
+def _across(*sides: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+    """One leg open on either side. A block is as large as a half, so it is made in tiles of m."""
+    count = sides[0][1].shape[2]
+    width, total = -(-count // _TILES), np.zeros(())
+    for start in range(0, count, width):
+        f, b = (
+            _block(outer, inner[:, :, start : start + width], side)
+            for side, (outer, inner) in enumerate(sides)
+        )
+        total = total + f @ b.T
+    return total
 
 
 def _terms(message: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:

@@ -65,48 +65,52 @@ class _Slice:
         self.cut, self.dtype = t.ndim - 2, t.machine.dtype(t.dtype.kind == "c")
         self.states = states_of(t.legs[self.cut], t.held(self.cut))
         width = self.arrays.tile_bytes // 64 // max(1, math.prod(t.local_shape[:-1]))
-        #: In tiles of the inner line, so that a reading makes no large array.
+        #: The axes of a tile. A product reaches the legs at either end without a copy.
+        self.axes = (0, t.ndim - 1, *range(1, t.ndim - 1))
+        #: In tiles of the inner line, so that a reading makes no large array but its result.
         self.tiles = []
         for span in tiles(t.legs[-1].span, max(1, width)):
             part = t.part(t.ndim - 1, span)
-            self.tiles.append(self.arrays.empty(part.local_shape, self.dtype))
-            fill_dense(self.tiles[-1], part, tuple(range(t.ndim)))
+            shape = tuple(part.local_shape[n] for n in self.axes)
+            self.tiles.append(self.arrays.empty(shape, self.dtype))
+            fill_dense(self.tiles[-1], part, self.axes)
 
     def mapped(self, maps: Maps) -> np.ndarray:
-        """Collective. The narrowest maps go first, and the sliced leg is made whole last."""
-        given = {
-            n: m[self.states] if n == self.cut else m for n, m in enumerate(maps) if m is not None
-        }
+        """Collective. In memory the open transverse legs come first, then the mapped ones."""
         matrices = {
-            axis: self.arrays.upload(given[axis].T.astype(self.dtype))
-            for axis in sorted(given, key=lambda axis: given[axis].shape[1])
+            n: self.arrays.upload((m[self.states] if n == self.cut else m).T.astype(self.dtype))
+            for n, m in enumerate(maps)
+            if m is not None
         }
-        found = np.concatenate([self._mapped(tile, matrices) for tile in self.tiles], axis=-1)
-        if self.machine.ranks.size == 1:
-            return found
-        if self.cut not in matrices:
-            own, shape = found, list(found.shape)
-            shape[self.cut] = self.shape[self.cut]
-            found = np.zeros(shape, self.dtype)
-            found[..., self.states, :] = own
-        total = self.arrays.upload(np.array(found, order="C"))
-        self.machine.ranks.sum(total)
-        return self.arrays.download(total)
+        shape = [matrices[n].shape[0] if n in matrices else d for n, d in enumerate(self.shape)]
+        order = (*sorted(range(1, len(maps)), key=matrices.__contains__), 0, len(maps))
+        memory = np.zeros([shape[n] for n in order], self.dtype)
+        found, start = memory.transpose(np.argsort(order)), 0
+        is_whole = self.cut in matrices or self.machine.ranks.size == 1
+        for tile in self.tiles:
+            inner = slice(start, start := start + tile.shape[1])
+            found[..., slice(None) if is_whole else self.states, inner] = self._mapped(
+                tile, matrices
+            )
+        if self.machine.ranks.size > 1:
+            total = self.arrays.upload(memory)
+            self.machine.ranks.sum(total)
+            memory[...] = self.arrays.download(total)
+        return found
 
     def _mapped(self, x: Array, matrices: dict[int, Array]) -> np.ndarray:
-        labels = list(range(len(self.shape)))
-        for axis, matrix in matrices.items():
-            x, labels = self._first(x, labels, axis)
-            flat = x.reshape((x.shape[0], math.prod(x.shape[1:])))
-            x = self.arrays.matmul(matrix, flat).reshape((matrix.shape[0], *x.shape[1:]))
-            if matrix.shape[0] == 1:  # a leg of one state moves for free
-                x, labels = x.reshape((*x.shape[1:], 1)), [*labels[1:], axis]
-        return self.arrays.download(x).transpose(np.argsort(labels))
-
-    def _first(self, x: Array, labels: list[int], axis: int) -> tuple[Array, list[int]]:
-        if labels[0] == axis:
-            return x, labels
-        order = sorted(range(len(labels)), key=lambda n: labels[n] != axis)
-        moved = self.arrays.empty(tuple(x.shape[n] for n in order), self.dtype)
-        self.arrays.copy(moved, x.transpose(tuple(order)))
-        return moved, [labels[n] for n in order]
+        axes, waiting = list(self.axes), dict(matrices)
+        if 0 in waiting:
+            rest = x.reshape((x.shape[0], math.prod(x.shape[1:])))
+            x = self.arrays.matmul(waiting.pop(0), rest).reshape((len(matrices[0]), *x.shape[1:]))
+        while waiting:
+            if axes[-1] not in waiting:
+                order = sorted(range(len(axes)), key=lambda n: axes[n] in waiting)
+                moved = self.arrays.empty(tuple(x.shape[n] for n in order), self.dtype)
+                self.arrays.copy(moved, x.transpose(tuple(order)))
+                x, axes = moved, [axes[n] for n in order]
+            # The product takes the last leg to the front.
+            matrix, rest = waiting.pop(axes[-1]), x.reshape((math.prod(x.shape[:-1]), x.shape[-1]))
+            x = self.arrays.matmul(matrix, rest.T).reshape((len(matrix), *x.shape[:-1]))
+            axes = [axes[-1], *axes[:-1]]
+        return self.arrays.download(x).transpose(np.argsort(axes))

@@ -11,14 +11,14 @@ from hpctrg.correction.clusters import Cluster, Messages
 from hpctrg.correction.messages import NoFootingError, log_weight
 from hpctrg.platform.arrays import host_eigh, host_svd
 
-#: The states of a leg, and the momenta along an axis, in the sum over longer loops.
-STATES, MOMENTA = 12, 6
+#: The states of a leg in the sum over longer loops.
+STATES = 12
 
 Connected = Mapping[tuple[int, int], np.ndarray]
 
 
-def estimate(cluster: Cluster, messages: Messages) -> np.ndarray:
-    """Three terms: Bethe's, the plaquettes, and all longer loops."""
+def estimate(cluster: Cluster, messages: Messages, momenta: int) -> np.ndarray:
+    """Three terms: Bethe's, the plaquettes, and all longer loops, by `momenta` along an axis."""
     dim, bethe = len(cluster.sizes), log_weight(cluster, messages)
     if not np.isfinite(bethe):
         raise NoFootingError("the Bethe weight is zero")
@@ -30,7 +30,7 @@ def estimate(cluster: Cluster, messages: Messages) -> np.ndarray:
         c[y, x] = c[x, y].T
     del closed
     few = _few_states(c, dim)
-    longer = _all_loops(few, dim) - _plaquettes(few, dim).real.sum()
+    longer = _all_loops(few, dim, momenta) - _plaquettes(few, dim).real.sum()
     return np.array([bethe, np.log(abs(1 + _plaquettes(c, dim))).sum(), longer])
 
 
@@ -51,7 +51,7 @@ def _few_states(c: Connected, dim: int) -> Connected:
             for x in (axis, axis + dim)
         )
         u, s, vh = host_svd(f.T @ b)
-        n = min(STATES, int(np.count_nonzero(s > 1e-10)))
+        n = min(STATES, int(np.count_nonzero(s > 1e-8)))
         while 0 < n < len(s) and s[n] > s[n - 1] * (1 - 1e-4):
             n -= 1
         keep[axis] = b @ vh[:n].conj().T / s[:n] ** 0.5
@@ -65,7 +65,7 @@ def _root(gram: np.ndarray) -> np.ndarray:
     return vectors * values.clip(0) ** 0.5
 
 
-def _all_loops(c: Connected, dim: int) -> float:
+def _all_loops(c: Connected, dim: int, momenta: int) -> float:
     """-<ln det(1 - B(k))> / 2, where B steps from leg to leg and never turns back."""
     legs = range(2 * dim)
     hop = np.block([[c[(x + dim) % (2 * dim), y] for y in legs] for x in legs])
@@ -79,7 +79,7 @@ def _all_loops(c: Connected, dim: int) -> float:
             raise NoFootingError("the sum over loops is singular")
     axes = np.repeat([x % dim for x in legs], counts)
     order = np.argsort(axes, kind="stable")
-    return -_mean_log_det(hop[np.ix_(order, order)], counts[:dim]) / 2
+    return -_mean_log_det(hop[np.ix_(order, order)], counts[:dim], momenta) / 2
 
 
 def _radius(matrix: np.ndarray) -> float:
@@ -94,13 +94,13 @@ def _radius(matrix: np.ndarray) -> float:
     return math.exp((log_norm - before) / 512)
 
 
-def _mean_log_det(hop: np.ndarray, counts: list[int], half: bool = True) -> float:
+def _mean_log_det(hop: np.ndarray, counts: list[int], momenta: int, half: bool = True) -> float:
     """<ln |det(1 - phases(k) hop)|>, an axis at a time: its Schur complement serves all the rest.
 
     `hop` has the forward and the backward states of each axis in turn, `counts` of each.
     """
     # -k is the same loop, run backwards.
-    k = 2 * np.pi * (np.arange(MOMENTA // 2 if half else MOMENTA) + 0.5) / MOMENTA
+    k = 2 * np.pi * (np.arange(momenta // 2 if half else momenta) + 0.5) / momenta
     n = 2 * counts[0]
     own = np.repeat(np.exp(-1j * np.outer(k, [1, -1])), counts[0], axis=1)[:, :, None] * np.eye(n)
     own = own - hop[..., None, :n, :n]
@@ -109,5 +109,7 @@ def _mean_log_det(hop: np.ndarray, counts: list[int], half: bool = True) -> floa
         return found
     through = hop[..., None, n:, :n] @ np.linalg.solve(own, hop[..., None, :n, n:])
     rest = hop[..., None, n:, n:] + through
-    parts = rest if half else [rest]
-    return found + float(np.mean([_mean_log_det(part, counts[1:], False) for part in parts]))
+    parts = rest if len(counts) > 2 else [rest]  # for memory's sake, two axes at a time
+    return found + float(
+        np.mean([_mean_log_det(part, counts[1:], momenta, False) for part in parts])
+    )

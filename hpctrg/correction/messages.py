@@ -11,8 +11,7 @@ from hpctrg.platform.arrays import host_svd, probe
 Anchor = tuple[int, int]
 
 MOST_SWEEPS = 300
-#: Only loop terms feel an error of a message at first order, and a cell's sweeps are costly.
-CONVERGED, CELL_CONVERGED = 1e-8, 1e-6
+CONVERGED = 1e-8
 #: Acceleration would also find unstable fixed points, so it starts only this near to one.
 _NEAR = 3e-3
 _MEMORY = 6
@@ -64,23 +63,27 @@ def log_weight(cluster: Cluster, messages: Messages) -> float:
     return float(np.log(abs(z / bonds))) if abs(bonds) > 1e-12 and z else -np.inf
 
 
-def site_messages(site: Cluster, anchor: Anchor | None = None) -> Messages:
-    """The fixed point of the largest weight, from a nearly symmetric start and two broken ones.
+def site_fixed_points(site: Cluster, anchor: Anchor | None = None) -> list[Messages]:
+    """Those of distinct weights, the largest first, from a nearly symmetric start and two broken.
 
-    One that continues `anchor` goes first. Once truncations have favoured one ground state the
+    One that continues `anchor` stands alone. Once truncations have favoured one ground state the
     others are damaged, whatever their weight says.
     """
-    found = anchor and fixed_point(site, _starts(site, anchor)[0])
-    if found:
-        return found
-    points = [m for start in _starts(site, None) if (m := fixed_point(site, start))]
+    if found := anchor and fixed_point(site, _starts(site, anchor)[0]):
+        return [found]
+    weak, *broken = _starts(site, None)
+    starts = [_nearly_symmetric(site), *(broken or [weak])]
+    points = [m for start in starts if (m := fixed_point(site, start))]
     if not points:
         raise NoFootingError("the Bethe messages have no fixed point")
-    return max(points, key=lambda messages: log_weight(site, messages))
+    weights = np.array([log_weight(site, messages) for messages in points])
+    order = np.argsort(-weights, kind="stable")
+    gaps = -np.diff(weights[order], prepend=np.inf)
+    return [points[n] for n in (order[0], *order[1:][gaps[1:] > 1e-6])]
 
 
 def _starts(site: Cluster, anchor: Anchor | None) -> list[Messages]:
-    """The leading state of each bond, which breaks no symmetry; on one, some of the second."""
+    """The leading state of each bond; on one, with a little or much of the second."""
     dim = len(site.sizes)
     fixed = {}
     if anchor:
@@ -101,6 +104,19 @@ def _starts(site: Cluster, anchor: Anchor | None) -> list[Messages]:
     return [[given.get(x, m) for x, m in enumerate(start)] for given in tilted]
 
 
+def _nearly_symmetric(site: Cluster) -> Messages:
+    """One basis state on each bond, which has a definite charge, and a trace of the others.
+
+    Near a first-order transition, a start that is any less symmetric falls into the ordered phase.
+    """
+    dim, start = len(site.sizes), [np.ones(n) + 0.1 * probe(n) for n in site.sizes]
+    for _ in range(3):
+        closed = site.closed_with(start * 2)
+        heaviest = [abs(closed(axis, axis + dim).diagonal()).argmax() for axis in range(dim)]
+        start = [np.eye(n)[k] + 3e-3 * probe(n) for n, k in zip(site.sizes, heaviest, strict=True)]
+    return start * 2
+
+
 def _two_leading(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Left and right singular vectors, as rows. An uncut field has many states, and few matter."""
     rows, columns = (np.sort(np.argsort(-np.linalg.norm(matrix, axis=n))[:64]) for n in (1, 0))
@@ -110,12 +126,14 @@ def _two_leading(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return left, right
 
 
-def cell_messages(cell: Cell, of_site: Sequence[np.ndarray]) -> Messages:
-    """The fixed point that continues that of the site."""
+def cell_messages(cell: Cell, of_site: Sequence[np.ndarray], step: int) -> Messages:
+    """The fixed point that continues that of the site.
+
+    A sweep is costly, only the loops feel an error at first order, and the step weighs 2^-step.
+    """
     dim = len(cell.sizes)
-    messages = fixed_point(
-        cell, [np.kron(m, m) if x % dim else m for x, m in enumerate(of_site)], CELL_CONVERGED
-    )
+    start = [np.kron(m, m) if x % dim else m for x, m in enumerate(of_site)]
+    messages = fixed_point(cell, start, min(1e-4, 5e-7 * 2**step))
     if messages is None:
         raise NoFootingError("the Bethe messages of a cell have no fixed point")
     return messages

@@ -7,7 +7,8 @@ import numpy as np
 
 from hpctrg.correction.clusters import Cluster, FieldSite, Messages, OneSite
 from hpctrg.correction.halves import local_reader, read_on_first, with_mirror_image
-from hpctrg.correction.messages import Anchor, NoFootingError, site_messages
+from hpctrg.correction.loops import estimate
+from hpctrg.correction.messages import Anchor, NoFootingError, site_fixed_points
 from hpctrg.first_tensor import slicing
 from hpctrg.first_tensor.factors import FactoredSite
 from hpctrg.first_tensor.product_factor import ProductFactor
@@ -50,6 +51,21 @@ def messages_of(site: CanonicalSite, anchor: Anchor | None) -> Messages | str:
     if not site.u.machine.arrays.has_values:
         return [np.ones(n) for n in site.u.shape[:-1] * 2]
     return with_cluster(site, lambda one: messages_or_why_not(one, anchor))
+
+
+def site_messages(site: Cluster, anchor: Anchor | None = None) -> Messages:
+    """Of phases that coexist, that of the larger estimate. Bethe's term alone favours order."""
+    points = site_fixed_points(site, anchor)
+    if len(points) == 1:
+        return points[0]
+
+    def log_z(messages: Messages) -> float:
+        try:
+            return float(np.nan_to_num(estimate(site, messages, 6).sum(), nan=-np.inf))
+        except (NoFootingError, np.linalg.LinAlgError):  # then Bethe's choice stands, or falls
+            return np.inf if messages is points[0] else -np.inf
+
+    return max(points, key=log_z)
 
 
 def messages_or_why_not(cluster: Cluster, anchor: Anchor | None = None) -> Messages | str:

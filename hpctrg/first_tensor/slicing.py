@@ -22,15 +22,17 @@ class FirstSite(NamedTuple):
     log_scale: float
 
 
-def block_modulus(site: FactoredSite, blocks: bool) -> int:
+def block_modulus(site: FactoredSite, blocks: bool, has_values: bool) -> int:
     """The order of the largest subgroup of the symmetry whose blocks pay. Parity always stays."""
     modulus, dim, least = (
         site.forward.legs[0].modulus,
         len(site.forward.legs) - 1,
         1 + site.fermionic,
     )
-    if not blocks or modulus == U1:
-        return modulus if blocks else least
+    if not blocks:
+        return least
+    if modulus == U1:  # a plan has equal sectors, and four of those hold more than U(1)'s do
+        return modulus if has_values else 4
     orders = range(least, min(modulus, 36) + 1, least)
     return max(n for n in orders if not modulus % n and n**dim <= MOST_BLOCKS)
 

@@ -23,7 +23,6 @@ from hpctrg.methods.transfer import Transfer
 from hpctrg.platform.cuts import Cuts
 from hpctrg.platform.meter import add_costs
 from hpctrg.tensors import Diagonal
-from hpctrg.tensors.legs import U1
 from hpctrg.tensors.truncation import VANISHED
 
 _LATE = 25
@@ -46,9 +45,7 @@ class Flow:
         layout.machine.cuts.begin({})
         flow, step = cls(recipe, layout, {}, history), recipe.step(layout, 0)
         history.axis = flow.open_axes[0]
-        modulus = slicing.block_modulus(pure, recipe.blocks)
-        if modulus == U1 and not layout.machine.arrays.has_values:
-            modulus = 4  # a plan has equal sectors, and four of those hold more than U(1)'s do
+        modulus = slicing.block_modulus(pure, recipe.blocks, layout.machine.arrays.has_values)
         sites: dict[str, Site] = {}
         log_norms: dict[str, float] = {}
         for name, pair in {PURE: pure, **impurities}.items():
@@ -65,7 +62,7 @@ class Flow:
         with layout.machine.stage("first tensor"):
             flow._adopt(sites, log_norms)
         if uncut is not None:
-            flow._note_loss(uncut, history.log_norms[PURE], discarded)
+            flow._note_loss(uncut, 0.0, discarded)
         history.first_discarded = max(discarded, *step.discarded.values(), 0.0)
         flow.book_overhead("first tensor")
         return flow
@@ -120,10 +117,11 @@ class Flow:
         step = self.recipe.step(self.layout, self.steps_done)
         return self.surroundings.estimate(self.sites[PURE], self.open_axes, step, as_cell)
 
-    def _note_loss(self, before: losses.Terms, log_norm: float, discarded: float) -> None:
+    def _note_loss(self, before: losses.Terms, log_norm_before: float, discarded: float) -> None:
         after = before if isinstance(before, str) else self._estimate(as_cell=False)
+        norms = log_norm_before, self.history.log_norms[PURE]
         self.history.lost.append(
-            losses.difference(before, after, log_norm, discarded, self.steps_done)
+            losses.difference(before, after, norms, discarded, self.steps_done)
         )
 
     def _close(self, axis: int, step: StepSettings) -> None:
@@ -161,23 +159,48 @@ class Flow:
 
     def advance(self) -> None:
         """One step: close the axes that have their length, double the next one, and measure."""
-        history, schedule = self.history, self.recipe.schedule
+        history, step = self.history, self._begin_step()
+        self._turn_to(self.recipe.schedule.axes[self.steps_done], step)
+        correcting = self.recipe.corrects and self.surroundings.is_following
+        before = self._estimate(as_cell=True) if correcting else None
+        log_norm = history.log_norms[PURE]
+        self._double(step)
+        with self.machine.stage("measurement"):
+            pure = fermions.at_the_boundary(self.sites[PURE], self.recipe, self.open_axes)
+            transfer = pure.transfer()
+            del pure
+        if before is not None:
+            self._note_loss(before, log_norm, sum(step.discarded.values()))
+        self._note_transfer(transfer, step)
+        history.discarded.append(step.discarded)
+        costs = self.machine.arrays.meter.take()
+        history.seconds.append(sum(cost.seconds for cost in costs.values()))
+        add_costs(history.stages, costs)
+
+    def _begin_step(self) -> StepSettings:
+        """The settings of the next step, with what a tolerance saves in it."""
         economy = economy_of(self.recipe, self.steps_done + 1)
         if economy.single and not self.machine.precision.single:
             self.layout, self.sites = in_single_precision(self.layout, self.sites)
             self.machine = self.layout.machine
-        axis, step = schedule.axes[self.steps_done], self.recipe.step(self.layout, self.steps_done)
         self.machine.cuts.begin(self.recipe.cuts_of(self.steps_done + 1), economy.allowance)
+        step = self.recipe.step(self.layout, self.steps_done)
         step.light_pairs = economy.light_pairs if self.machine.arrays.has_values else 0.0
-        for finished in schedule.closed_before(self.steps_done):
-            if finished not in history.closed:
+        return step
+
+    def _turn_to(self, axis: int, step: StepSettings) -> None:
+        """Close the axes that have their length, and make `axis` the first."""
+        for finished in self.recipe.schedule.closed_before(self.steps_done):
+            if finished not in self.history.closed:
                 self._close(finished, step)
         with self.machine.stage("measurement"):
             for _ in range(self.open_axes.index(axis)):
                 self.sites = {name: site.rotated(step) for name, site in self.sites.items()}
-            history.axis = axis
-        correcting = self.recipe.corrects and self.surroundings.is_following
-        before = self._estimate(as_cell=True) if correcting else None
+        self.history.axis = axis
+
+    def _double(self, step: StepSettings) -> None:
+        """Merge two sites along the first axis, which then becomes the last."""
+        history, axis = self.history, self.history.axis
         weighs = self.recipe.weighs and len(self.open_axes) > 2
         weighs = weighs and self.surroundings.weigh(self.sites, self.open_axes, step)
         with self.machine.stage("measurement"):
@@ -191,20 +214,9 @@ class Flow:
             self.surroundings.unweigh(merged, axis, step)
         history.schedule.append(axis)
         history.cuts.append(self._cuts_made())
-        history.axis = (axis + 1) % schedule.dim
+        history.axis = (axis + 1) % self.recipe.schedule.dim
         with self.machine.stage("measurement"):
             self._adopt(merged, norms)
-            pure = fermions.at_the_boundary(self.sites[PURE], self.recipe, self.open_axes)
-            transfer = pure.transfer()
-            del pure
-        if before is not None:
-            log_norm = (history.log_norms[PURE] - norms[PURE]) * 2**self.steps_done
-            self._note_loss(before, log_norm, sum(step.discarded.values()))
-        self._note_transfer(transfer, step)
-        history.discarded.append(step.discarded)
-        costs = self.machine.arrays.meter.take()
-        history.seconds.append(sum(cost.seconds for cost in costs.values()))
-        add_costs(history.stages, costs)
 
     def _note_transfer(self, transfer: Transfer, step: StepSettings) -> None:
         """With a tolerance, what the late steps say of the lattice is not kept."""

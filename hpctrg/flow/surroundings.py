@@ -33,7 +33,8 @@ class Surroundings:
     def estimate(self, site: Site, axes: list[int], step: StepSettings, cell: bool) -> losses.Terms:
         halves = site.canonical(step)
         with step.layout.machine.stage("correction"):
-            return losses.of_site(halves, self._messages(halves, axes), cell)
+            number = len(self.history.schedule) + cell
+            return losses.of_site(halves, self._messages(halves, axes), cell, number)
 
     def weigh(self, sites: dict[str, Site], axes: list[int], step: StepSettings) -> bool:
         """Put the sites into the gauge of the pure one's messages, if it has any."""

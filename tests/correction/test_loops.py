@@ -1,5 +1,7 @@
 """The loop correction against true values, and under everything else that a job can ask."""
 
+import itertools
+
 import exact
 import numpy as np
 import pytest
@@ -7,6 +9,7 @@ from support import custom, ising, job, run, run_many
 from test_numerical_faults import ising_tensor
 
 import hpctrg
+from hpctrg.correction import loops
 
 SIZE = [16] * 3
 KEYS = ("log_z_corrected", "log_z_error")
@@ -37,6 +40,25 @@ def test_the_corrected_value_is_near_the_truth_and_inside_its_bar(model, true, e
 def test_the_bar_holds_where_a_larger_d_hardly_helps(bond_dim):
     found = corrected(ising(3, 5.1), bond_dim, [32] * 3)
     assert abs(found.log_z_corrected - 0.7565) < found.log_z_error  # benchmarks/monte_carlo.py
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize(("mu", "error"), [(0, 2e-4), (0.6, 5e-5)])
+def test_the_complex_field_below_its_onset(mu, error):
+    """Too few momenta let loops wind round the time axis, which cost 3e-4 at mu = 0.6."""
+    model = {"name": "complex_phi4", "dim": 4, "mass2": 0.01, "coupling": 1, "mu": mu}
+    found = corrected(model, 9, [32] * 4)
+    assert found.log_z_corrected == pytest.approx(-0.89765, abs=error)  # by Monte Carlo
+
+
+def test_the_sum_over_loops_is_the_mean_of_whole_determinants():
+    rng, counts = np.random.default_rng(0), [2, 0, 3]
+    hop = 0.1 * rng.normal(size=(10, 10))
+    k = np.array(list(itertools.product(np.pi * (np.arange(4) + 0.5) / 2, repeat=3)))[:32]
+    phases = np.exp(1j * np.repeat(np.kron(k, [1, -1]), np.repeat(counts, 2), axis=1))
+    whole = np.linalg.slogdet(np.eye(10) - phases[:, :, None] * hop)[1].mean()
+    assert loops._mean_log_det(hop, counts, 4) == pytest.approx(whole, abs=1e-13)
+    assert loops._radius(hop) == pytest.approx(abs(np.linalg.eigvals(hop)).max(), rel=3e-3)
 
 
 @pytest.mark.on_device
