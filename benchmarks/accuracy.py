@@ -33,6 +33,10 @@ CASES: list[tuple[dict[str, Any], int, float, float | None]] = [
     ({"name": "ising", "dim": 3, "temperature": 5.1}, 12, 0.7565, None),
     ({"name": "ising", "dim": 3, "temperature": 2.269185, "coupling": [1, 1, 0]},
      12, 0.929695 + 0.64 / LENGTH**2, None),  # Onsager's planes, with the torus's term
+    *[  # on either side of first-order transitions, by `monte_carlo.py --potts 3`
+        ({"name": "potts", "dim": d, "states": 3, "temperature": t}, 9, true, None)
+        for d, t, true in [(4, 2.5, 1.72092), (4, 2.6, 1.68564), (3, 1.83, 1.76392)]
+    ],
     *[
         ({"name": "phi4", "dim": d, "mass2": m}, 18 - 2 * d, free_field(d, m), target)
         for d, m, target in [(4, 1, 5e-5), (4, 0.1, 2e-4), (3, 0.1, None), (3, 4, None)]

@@ -33,6 +33,7 @@ class Case:
     compute: Mapping[str, str] = field(default_factory=dict)
     temperature: float = TEMPERATURE
     more: Mapping[str, Any] = field(default_factory=dict)
+    dim: int = 4
 
     def __str__(self) -> str:
         words = [self.method, f"D = {self.bond_dim}", *[f"r = {self.r}"] * (self.method == "triad")]
@@ -41,7 +42,7 @@ class Case:
 
     def job(self) -> dict[str, Any]:
         return {
-            "model": {"name": "ising", "dim": 4, "temperature": self.temperature},
+            "model": {"name": "ising", "dim": self.dim, "temperature": self.temperature},
             "method": {
                 "name": self.method,
                 "bond_dim": self.bond_dim,

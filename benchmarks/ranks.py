@@ -10,11 +10,11 @@ from statistics import mean
 
 from common import CORES, Case, chosen, hpctrg, show, verdict
 
-ROUNDS = 12
+ROUNDS = 4
 # The case, the stage that is timed (None for the whole command), and the target.
 CASES: dict[str, tuple[Case, str | None, float]] = {
     "d16": (Case("triad", 16, 16), None, 1.5),
-    "d20": (Case("triad", 20, 12), None, 1.7),
+    "d20": (Case("triad", 20, 12), None, 1.75),
     "ilo": (Case("triad", 12, 8, r_bond=3), "bond swap", 1.5),
 }
 

@@ -74,9 +74,9 @@ def _rehearse(site: CanonicalSite, as_cell: bool) -> Terms:
     """For a plan: the dense slices, the first rank's matrices, and some tens of sweeps."""
     machine, dim, (*legs, inner) = site.u.machine, len(site.signs), site.u.shape
     d, local = max(legs), int(np.prod(site.u.local_shape))
-    matrices = (2 * dim**2 * d**4 + (2 * d * inner + PAIR_RANK * d) * d**2 * inner) * as_cell
+    matrices = (dim**2 * d**4 + (3 * PAIR_RANK + inner) * d**3 * inner) * as_cell
     machine.arrays.empty(
-        ((4 if site.v else 2) * local + matrices,), machine.dtype(site.u.dtype.kind == "c")
+        ((2 if site.v else 1) * local + matrices,), machine.dtype(site.u.dtype.kind == "c")
     )
     machine.arrays.meter.count_flops(
         800 * local + as_cell * (12000 * local + 2 * dim**2 * d**5 * inner**2)

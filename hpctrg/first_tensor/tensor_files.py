@@ -40,6 +40,8 @@ def read_site(
     if backward is not None:
         halves = [read_site(part, None)[0] for part in (file, backward)]
         given = replace(halves[0], backward=halves[1].forward)
+        if given.parities is None:  # signs change the number; charges here are left to the job
+            given = SiteTensor(given.forward, given.backward)
         return _in_order(given, legs), {}
     try:
         with opened(file.path) as contents:
@@ -82,11 +84,9 @@ def _lists(stored: Any) -> Any:
 
 
 def _tensor(arrays: dict[str, Stored], what: str, drops_ones: bool) -> SiteTensor:
-    """`forward` and `backward`; `tensor`; or the only array that could be one."""
+    """`forward` and `backward`; else `tensor`; else the only array that could be one."""
     names = [name for name, array in arrays.items() if array.ndim > 2]
     if {"forward", "backward"} <= set(arrays):
-        if "tensor" in arrays:
-            raise JobError(f"{what} holds both `tensor` and `forward` and `backward`; keep one")
         return SiteTensor(arrays["forward"].read(), arrays["backward"].read())
     if "tensor" not in arrays and len(names) != 1:
         raise JobError(

@@ -12,7 +12,7 @@ from hpctrg.planning.planner import CUDA_BYTES, INTERPRETER_BYTES, Planner, Setu
 from hpctrg.values import with_prefix
 
 #: Bytes. Below this a crude bound serves, which spares the time of a plan.
-_SMALL = 300 * 10**6
+_SMALL = 10**9
 
 
 class Needs(NamedTuple):

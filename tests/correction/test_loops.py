@@ -51,6 +51,15 @@ def test_the_complex_field_below_its_onset(mu, error):
     assert found.log_z_corrected == pytest.approx(-0.89765, abs=error)  # by Monte Carlo
 
 
+@pytest.mark.thorough
+@pytest.mark.parametrize(("temperature", "true"), [(2.5, 1.72092), (2.6, 1.68564)])
+def test_the_right_phase_counts_beside_a_first_order_transition(temperature, true):
+    """By `monte_carlo.py --potts 3`. At 2.6 Bethe's term alone takes the phase 1.6e-3 below."""
+    model = {"name": "potts", "dim": 4, "states": 3, "temperature": temperature}
+    found = corrected(model, 7, [32] * 4)
+    assert abs(found.log_z_corrected - true) < min(2.5e-4, found.log_z_error)
+
+
 def test_the_sum_over_loops_is_the_mean_of_whole_determinants():
     rng, counts = np.random.default_rng(0), [2, 0, 3]
     hop = 0.1 * rng.normal(size=(10, 10))

@@ -70,6 +70,16 @@ def test_legs_name_the_order_and_the_log_shows_their_sizes(expected, caplog):
         log_z("round.npy", legs="i1 i1 j1 j2")
 
 
+def test_halves_go_before_a_tensor_and_a_file_of_one_half_gives_no_charges(expected):
+    forward, backward = TENSOR.reshape(2, 3, 6), np.eye(6).reshape(2, 3, 6)
+    with h5py.File("all.h5", "w") as file:
+        file["forward"], file["backward"], file["tensor"] = forward, backward, 2 * TENSOR
+    with h5py.File("half.h5", "w") as file:
+        file["T"], file["charges"], file["modulus"] = forward, [0, 1], 2
+    np.save("other.npy", backward)
+    assert [log_z("all.h5"), log_z("half.h5", backward="other.npy")] == [expected] * 2
+
+
 def test_ambiguous_pickled_and_damaged_files_are_refused():
     np.savez("two.npz", A=TENSOR, B=TENSOR)
     np.savez("pickled.npz", T=np.array([print], object))
