@@ -101,10 +101,11 @@ def test_ranks_change_nothing(ranks, more):
 
 
 @pytest.mark.thorough
-def test_the_corrected_energy():
+@pytest.mark.parametrize(("temperature", "true", "error"), [(8, -0.5654, 4e-3), (6, -1.9491, 8e-3)])
+def test_the_corrected_energy(temperature, true, error):
     more = {"observables": ["internal_energy"], "estimator": "derivative"}
-    found = corrected(ising(4, 8), 10, [16] * 4, **more)
-    assert found.internal_energy_corrected == pytest.approx(-0.5654, abs=4e-3)
+    found = corrected(ising(4, temperature), 10, [16] * 4, **more)
+    assert found.internal_energy_corrected == pytest.approx(true, abs=error)
 
 
 @pytest.mark.parametrize(

@@ -111,6 +111,19 @@ def test_every_method_model_and_estimator():
 
 
 @pytest.mark.thorough
+def test_contractions_in_bands_and_wide_bonds():
+    prelude = (
+        "from hpctrg.tensors import bands, bonds\n"
+        "bands.NARROWEST, bonds.WIDE, bonds.FEW = 2, 0, 1\n"
+    )
+    jobs = [job(ising(2, 2.3), method, 9, 6) for method in ("hotrg", "trg")]
+    jobs += [job(ising(3, 4.5), "hotrg", 4, 4, observables=["internal_energy"])]
+    assert_same_as_alone(jobs, 3, prelude)
+    rough = job(ising(4, 6.7), "triad", 6, 8, tolerance=1e-4)
+    assert run_many([rough], 3)[0]["log_z"] == pytest.approx(hpctrg.run(rough)[0].log_z, abs=1e-6)
+
+
+@pytest.mark.thorough
 def test_messages_in_small_pieces_and_contractions_in_small_tiles():
     prelude = (
         "from hpctrg.platform.arrays import Arrays\n"
@@ -179,9 +192,9 @@ def tensors_in(value):
 
 def watch(module, name):
     stage = getattr(module, name)
-    def watched(*arguments):
+    def watched(*arguments, **options):
         held.setdefault(name, []).append([(t.shape, t.local_shape) for t in tensors_in(arguments)])
-        return stage(*arguments)
+        return stage(*arguments, **options)
     setattr(module, name, watched)
 
 for name in ("triad_form", "triad_roots", "contract_triad"):
