@@ -87,11 +87,10 @@ class _Slice:
         memory = np.zeros([shape[n] for n in order], self.dtype)
         found, start = memory.transpose(np.argsort(order)), 0
         is_whole = self.cut in matrices or self.machine.ranks.size == 1
+        here = slice(None) if is_whole else self.states
         for tile in self.tiles:
-            inner = slice(start, start := start + tile.shape[1])
-            found[..., slice(None) if is_whole else self.states, inner] = self._mapped(
-                tile, matrices
-            )
+            found[..., here, start : start + tile.shape[1]] = self._mapped(tile, matrices)
+            start += tile.shape[1]
         if self.machine.ranks.size > 1:
             total = self.arrays.upload(memory)
             self.machine.ranks.sum(total)

@@ -94,8 +94,8 @@ class Loss(NamedTuple):
     exposed: float
     cut_longer: float
     #: ln Z / V by the estimate of the cell.
-    estimate: float
-    discarded: float
+    estimate: float = 0.0
+    discarded: float = 0.0
 
 
 def difference(

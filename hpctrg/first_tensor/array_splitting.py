@@ -69,15 +69,22 @@ def decompose(
     mirrored = all(np.linalg.norm(m - m.conj().T) <= 1e-14 * largest for m in blocks.values())
     sectors = {}
     for q, block in blocks.items():
-        if mirrored:
-            s, u = host_eigh((block + block.conj().T) / 2)
-            v = u.conj()
-        else:
-            u, s, vh = host_svd(block)
-            v = vh.T
+        left, signs, right = factored(block, mirrored, 1e-15 * largest)
         if bases[q] is not None:
-            u, v = bases[q] @ u, bases[q].conj() @ v
-        kept = abs(s) >= min(1e-15 * largest, abs(s).max())
-        root = abs(s[kept]) ** 0.5
-        sectors[q] = u[:, kept] * root, np.where(s[kept] < 0, -1.0, 1.0), v[:, kept] * root
+            left, right = bases[q] @ left, bases[q].conj() @ right
+        sectors[q] = left, signs, right
     return sectors, mirrored
+
+
+def factored(matrix: np.ndarray, hermitian: bool, floor: float = 0.0) -> Sector:
+    """left signs right^T, without round-off and values below `floor`, but never empty."""
+    if hermitian:
+        s, u = host_eigh((matrix + matrix.conj().T) / 2)
+        v = u.conj()
+    else:
+        u, s, vh = host_svd(matrix)
+        v = vh.T
+    kept = abs(s) > max(floor, 1e-16 * abs(s).max())
+    kept[abs(s).argmax()] = True
+    root = abs(s[kept]) ** 0.5
+    return u[:, kept] * root, np.where(s[kept] < 0, -1.0, 1.0), v[:, kept] * root

@@ -11,11 +11,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from hpctrg.first_tensor.array_splitting import Sector
+from hpctrg.first_tensor.array_splitting import Sector, factored
 from hpctrg.first_tensor.dense_factor import DenseFactor
 from hpctrg.first_tensor.factors import FactoredSite, SiteFactor
 from hpctrg.first_tensor.product_factor import ProductFactor
-from hpctrg.platform.arrays import host_eigh, host_svd
 from hpctrg.tensors import Diagonal, Leg
 
 
@@ -47,14 +46,14 @@ def _close(site: FactoredSite, axis: int) -> tuple[FactoredSite, float]:
                 core = core + kernel * (f[:, at[x]] @ b[:, at[x]].T)
                 sizes = abs(f[:, at[x]]) @ abs(b[:, at[x]]).T
                 largest = max(largest, float((abs(kernel) * sizes).max()))
-            sectors[q] = _rows_apart(core) if backward.is_real else _factored(core, mirrored)
+            sectors[q] = _rows_apart(core) if backward.is_real else factored(core, mirrored)
         else:
             f, b = (_columns(half, axis, pairs) for half in (forward, backward))
             w = np.concatenate([np.tile(weights[a], dict(traced.sectors)[x]) for x, a in pairs])
             (qf, rf), (qb, rb) = np.linalg.qr(f), np.linalg.qr(b)
             qb, rb = (qf.conj(), rf.conj()) if mirrored else (qb, rb)
             core, largest = rf * w @ rb.T, float((abs(rf) @ abs(rb).T).max())
-            left, signs, right = _factored(core, mirrored)
+            left, signs, right = factored(core, mirrored)
             sectors[q] = qf @ left, signs, qb @ right
         size, bound = max(size, float(abs(core).max())), max(bound, largest)
     new = Leg.of({q: len(found[1]) for q, found in sectors.items()}, inner.flow, inner.modulus)
@@ -72,19 +71,6 @@ def _columns(half: SiteFactor, axis: int, pairs: list[tuple[int, int]]) -> np.nd
     array = array.reshape(-1, *array.shape[-2:])
     parts = [array[:, on_x.slices[x], on_a.slices[a]] for x, a in pairs]
     return np.hstack([part.reshape(len(array), -1) for part in parts])
-
-
-def _factored(core: np.ndarray, hermitian: bool) -> Sector:
-    if hermitian:
-        s, u = host_eigh((core + core.conj().T) / 2)
-        v = u.conj()
-    else:
-        u, s, vh = host_svd(core)
-        v = vh.T
-    kept = abs(s) > 1e-16 * abs(s).max()
-    kept[abs(s).argmax()] = True
-    root = abs(s[kept]) ** 0.5
-    return u[:, kept] * root, np.where(s[kept] < 0, -1.0, 1.0), v[:, kept] * root
 
 
 def _rows_apart(core: np.ndarray) -> Sector:
