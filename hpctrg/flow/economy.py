@@ -16,7 +16,7 @@ from hpctrg.tensors import Tensor
 #: each, moves ln Z / V by less than this times x 2^-n; see benchmarks/tolerance.py.
 SENSITIVITY = 4.0
 #: The same for a share of the weight of a triad's pairs, and for the root of that share.
-PAIR_SENSITIVITY, PAIR_FIRST_ORDER = 32.0, 0.15
+PAIR_SENSITIVITY, PAIR_FIRST_ORDER = 32.0, 0.6
 #: Single precision in all steps from n on moves ln Z / V by less than this times 2^-n.
 SINGLE_NOISE = 3e-4
 
