@@ -12,8 +12,8 @@ from hpctrg.methods.method import PURE, Cells, Method
 from hpctrg.methods.settings import StepSettings
 from hpctrg.methods.sites import ChainSite
 from hpctrg.tensors import Hints, Tensor, contract, gram
-from hpctrg.tensors.decompositions import leading_states, roots, split_all
-from hpctrg.tensors.implicit import split_chain
+from hpctrg.tensors.decompositions import leading_states, roots
+from hpctrg.tensors.implicit import split_chain, split_leading
 
 
 def _isometries(site: ChainSite, step: StepSettings) -> list[Tensor]:
@@ -48,7 +48,7 @@ def merge(cells: Cells[ChainSite], step: StepSettings) -> dict[str, ChainSite]:
         far = split_chain("fjh,KLch,bcef->beK|Lj", c, right, middle, keep=keep, seed=seed)
         x = far.u.scaled(-1, far.s)
         near = split_chain("beKz,klae,aib->li|kKz", x, left, b, keep=keep, seed=seed)
-        (centre,) = split_all([near.v.scaled(-1, near.s).transpose(3, 0, 1, 2)], 2, keep)
+        (centre,) = split_leading([near.v.scaled(-1, near.s).transpose(3, 0, 1, 2)], 2, keep)
         step.report("splitting", far.discarded, near.discarded, centre.discarded)
         b, c = centre.balanced()
         e = far.v.whole().transpose(2, 0, 1)

@@ -16,6 +16,9 @@ Array = Any
 T = TypeVar("T")
 log = logging.getLogger(__name__)
 
+#: A product with this few rows is made row by row, if its other factor has bytes in this range.
+_FEW, _CACHED = 4, (1 << 16, 1 << 23)
+
 
 class Arrays:
     """The NumPy backend. Decompositions return their values on the host."""
@@ -131,7 +134,13 @@ class Arrays:
         self.meter.current.decomposition_flops += flops
 
     def _product(self, a: Array, b: Array, out: Array) -> None:
-        self.xp.matmul(a, b, out=out)
+        """For few rows, reading a factor once for each is faster than BLAS's copy of it."""
+        if min(len(a), b.shape[1]) > _FEW or not _CACHED[0] < max(a.nbytes, b.nbytes) < _CACHED[1]:
+            np.matmul(a, b, out=out)
+        elif len(a) <= b.shape[1]:
+            np.matmul(a[:, None], b, out=out[:, None])
+        else:
+            np.matmul(b.T[:, None], a.T, out=out.T[:, None])
 
     def _eigh(self, a: Array) -> tuple[np.ndarray, Array]:
         return host_eigh(a)

@@ -49,6 +49,8 @@ class Ranks:
     def deal(self, function: Callable[[T], U], items: Sequence[T]) -> list[U]:
         """[function(item) for item in items], each computed on one rank so that all agree."""
         mine = [function(item) for item in items[self.rank :: self.size]]
+        if self.size == 1:
+            return mine
         shares = self.collect(mine)
         return [shares[n % self.size][n // self.size] for n in range(len(items))]
 

@@ -10,13 +10,9 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from hpctrg.tensors.contraction import contract
-from hpctrg.tensors.decompositions import Split, split_all
-from hpctrg.tensors.implicit import split_chain
+from hpctrg.tensors.implicit import split_leading
 from hpctrg.tensors.legs import Diagonal
 from hpctrg.tensors.tensor import Tensor
-
-#: A direct decomposition is the slower one from this many states in a sector, and times those kept.
-WIDE, FEW = 640, 6
 
 
 class Lines(NamedTuple):
@@ -44,17 +40,6 @@ class Bond(NamedTuple):
         return self.m.scaled(-1, factor), self.n.scaled(-1, factor)
 
 
-def _leading(products: list[Tensor], keep: int, hermitian: bool) -> list[Split]:
-    """Few states of wide matrices come faster by iteration."""
-    width = min(max(n for _, n in leg.sectors) for t in products for leg in t.legs)
-    if width < max(WIDE, FEW * keep):
-        return split_all(products, 1, keep, hermitian)
-    return [
-        split_chain("pq->p|q", t, keep=keep, seed=[0], norm2=t.norm() ** 2, hermitian=hermitian)
-        for t in products
-    ]
-
-
 def best_bonds(all_lines: Sequence[Lines], keep: int) -> list[Bond]:
     """A bond of at most `keep` states for each set of lines."""
     x = "ul"[: all_lines[0].forward.ndim - 1]
@@ -62,7 +47,7 @@ def best_bonds(all_lines: Sequence[Lines], keep: int) -> list[Bond]:
     parts = [(f, b or f.conj(), dict(zip(x, w, strict=False))) for f, b, w, _ in all_lines]
     products = [contract(f"{x}p,{y}q->pq", f, b, weights=w) for f, b, w in parts]
     mirrored = all_lines[0].backward is None
-    splits = _leading(products, keep, mirrored)
+    splits = split_leading(products, 1, keep, mirrored)
     bonds = []
     for (f, b, w), (u, s, v, discarded) in zip(parts, splits, strict=True):
         m = contract(f"{y}q,qk->{x}k", b, v.conj(), weights=w)

@@ -5,14 +5,17 @@ from collections.abc import Callable, Sequence
 
 from hpctrg.tensors.blocks import typical_size
 from hpctrg.tensors.contraction import contract
-from hpctrg.tensors.decompositions import Split
+from hpctrg.tensors.decompositions import Split, split_all
 from hpctrg.tensors.krylov import LinearMap, Sketch, leading_triplets
+from hpctrg.tensors.legs import fuse
 from hpctrg.tensors.network import legs_by_label
 from hpctrg.tensors.program import Hints
 from hpctrg.tensors.tensor import Tensor
 
 #: A tensor of a chain, with its labels.
 Link = tuple[str, Tensor]
+#: A direct decomposition is the slower one from this many states in a sector, and times those kept.
+WIDE, FEW = 256, 6
 
 
 def split_chain(
@@ -35,7 +38,7 @@ def split_chain(
     links: list[Link] = []
     for group in re.findall(r"\(.*?\)|[^(),]+", chain):
         own = [(term, next(given).whole()) for term in group.strip("()").split(",")]
-        links += _joined(own, columns + "".join(term for term, _ in links), rows)
+        links += joined(own, columns + "".join(term for term, _ in links), rows)
     legs = legs_by_label([term for term, _ in links], [t.legs for _, t in links])
     matrix = LinearMap(
         machine=links[0][1].machine,
@@ -49,7 +52,23 @@ def split_chain(
     return leading_triplets(matrix, keep, seed, sketch)
 
 
-def _joined(links: list[Link], earlier: str, rows: str) -> list[Link]:
+def split_leading(
+    tensors: Sequence[Tensor], rows: int, keep: int, hermitian: bool = False
+) -> list[Split]:
+    """`split_all`, but few states of wide matrices come faster by iteration."""
+    sides = [legs for t in tensors for legs in (t.legs[:rows], t.legs[rows:])]
+    width = min(max(part.size for part in fuse(legs, legs[0].modulus).values()) for legs in sides)
+    if width < max(WIDE, FEW * keep):
+        return split_all(tensors, rows, keep, hermitian)
+    labels = "abcdefgh"[: tensors[0].ndim]
+    formula = f"{labels}->{labels[:rows]}|{labels[rows:]}"
+    return [
+        split_chain(formula, t, keep=keep, seed=[0], norm2=t.norm() ** 2, hermitian=hermitian)
+        for t in tensors
+    ]
+
+
+def joined(links: list[Link], earlier: str, rows: str) -> list[Link]:
     """One matrix from the labels that `earlier` has to the others, or else the links unchanged."""
     terms, tensors = zip(*links, strict=True)
     machine, legs = tensors[0].machine, legs_by_label(terms, [t.legs for t in tensors])

@@ -18,12 +18,14 @@ from hpctrg.platform.machine import Machine
 from hpctrg.platform.ranks import dealt_evenly
 from hpctrg.tensors.decompositions import Split
 from hpctrg.tensors.legs import Diagonal, Leg, duals, fuse
+from hpctrg.tensors.replay import Replayed
 from hpctrg.tensors.ritz import Ritz, RitzSpectrum, grown
 from hpctrg.tensors.subspaces import Basis, Rows, Small, Space
 from hpctrg.tensors.tensor import Tensor
 from hpctrg.tensors.truncation import LARGEST_LEADING_MULTIPLET, VANISHED, truncate
 
 MOST_PASSES = 400
+W, DIV = 3, 5
 #: A space with few more states than this is taken in one pass.
 SMALL_SPACE = 48
 #: A pass costs about keep^2 units for each state of a sector, and the messages of a sliced pass
@@ -46,7 +48,11 @@ class LinearMap:
     #: The squared Frobenius norm, if it is known.
     norm2: float | None = None
     #: How many a plan counts.
-    passes: int = 13
+    passes: int = 16
+
+    def apply_adjoint(self, y: Tensor) -> Tensor:
+        assert self.apply_transposed is not None
+        return self.apply_transposed(y.conj(0)).conj(0)
 
 
 class Sketch(NamedTuple):
@@ -68,7 +74,7 @@ def leading_triplets(
     width = solver.first_width()
     # A block finds no more copies of a degenerate value than it has vectors.
     while solver.converge(width) >= width and width <= 2 * keep + LARGEST_LEADING_MULTIPLET:
-        width *= 2
+        width = max(8, 2 * width)
     return solver.result()
 
 
@@ -101,47 +107,42 @@ class _Solver:
         dtype = self.machine.dtype(matrix.is_complex)
         self.domain, self.range = (Space(team, legs, dtype) for legs in sides)
         self.share = math.ceil(keep / len(self.sectors))
+        self.forward = Replayed(matrix.apply, self.domain, self.range)
+        self.adjoint = Replayed(matrix.apply_adjoint, self.range, self.domain)
 
     def first_width(self) -> int:
         """Narrow blocks take the fewest vectors, and wide ones the fewest passes."""
         size = max(self.domain.sizes[q] for q in self.sectors)
-        return size if size <= 2 * self.share + SMALL_SPACE else max(6, math.ceil(self.share / 4))
+        return size if size <= 2 * self.share + SMALL_SPACE else max(W, math.ceil(self.share / DIV))
 
     def capacity(self, width: int) -> int:
         """Vectors per sector at which the basis is cut back. Each such restart costs passes."""
         length = sum(self.domain.sizes[q] for q in self.sectors) / self.machine.ranks.size
         fitting = int(self.machine.room / self.domain.dtype.itemsize / length)
-        return max(3 * self.share + 5 * width, min(8 * (self.share + width), fitting))
+        return max(3 * self.share + 5 * width, min(10 * (self.share + width), fitting))
 
-    def forward(self, x: Rows) -> Rows:
-        if not any(m.shape[0] for m in x.values()):
-            return self.range.nothing(x)
-        return self.range.unpack(self.matrix.apply(self.domain.pack(x)), x)
-
-    def adjoint(self, y: Rows) -> Rows:
-        assert self.matrix.apply_transposed is not None
-        if not any(m.shape[0] for m in y.values()):
-            return self.domain.nothing(y)
-        image = self.matrix.apply_transposed(self.range.pack(y).conj(0))
-        return self.domain.unpack(image.conj(0), y)
-
-    def start(self, width: int, capacity: int) -> Rows:
-        self.right = Basis(self.domain, self.mine, capacity)
-        self.left = self.right if self.hermitian else Basis(self.range, self.mine, capacity)
-        widths = {q: min(width, self.domain.sizes[q]) for q in self.mine}
-        return self.domain.random(widths, self.seed)
+    def start(self, width: int, capacity: int) -> dict[int, int]:
+        """Empty bases. Returns the number of vectors to start with in each sector."""
+        self.right = self.left = Basis(self.domain, self.mine, capacity, width)
+        if not self.hermitian:
+            self.left = Basis(self.range, self.mine, capacity, width)
+        return {q: min(width, self.domain.sizes[q]) for q in self.mine}
 
     def converge(self, width: int) -> int:
         """Block Lanczos with thick restarts. Returns the largest degeneracy that it found."""
-        random = self.start(width, self.capacity(width))
+        random = self.domain.random(self.start(width, self.capacity(width)), self.seed)
         block, _, _ = self.right.orthonormalize(random)
         projected = {q: np.zeros((0, 0), self.domain.dtype) for q in self.mine}
         done, passes, bits = 0, 2 * self.share // width + 4, math.inf
         while done < MOST_PASSES:
+            columns = []
             for _ in range(passes):
-                block, spill = self.extend(block, projected)
+                block, found, spill = self.extend(block)
+                columns.append(found)
                 if not any(m.shape[0] for m in block.values()):
                     break
+            for q in self.mine:
+                projected[q] = grown(projected[q], [c[q] for c in columns], self.hermitian)
             done += passes
             self.solve(projected, spill)
             excess = self.estimate.excess()
@@ -156,17 +157,18 @@ class _Solver:
             "method.eta and method.q run a fixed sketch instead"
         )
 
-    def extend(self, block: Rows, projected: Small) -> tuple[Rows, Small]:
-        """One pass: take `block` into the basis. Returns the next one and its coefficients."""
+    def extend(self, block: Rows) -> tuple[Rows, Small, Small]:
+        """One pass: take `block` into the basis.
+
+        Returns the next block, the new columns of the projected map, and the block's coefficients.
+        """
         self.right.append(block)
         block, old, new = self.left.orthonormalize(self.forward(block))
-        for q in self.mine:
-            columns = old[q] if self.hermitian else np.vstack([old[q], new[q]])
-            projected[q] = grown(projected[q], columns, self.hermitian)
-        if not self.hermitian:
-            self.left.append(block)
-            block, _, new = self.right.orthonormalize(self.adjoint(block))
-        return block, new
+        if self.hermitian:
+            return block, old, new
+        self.left.append(block)
+        block, _, spill = self.right.orthonormalize(self.adjoint(block))
+        return block, {q: np.concatenate([old[q], new[q]]) for q in old}, spill
 
     def solve(self, projected: Small, spill: Small) -> None:
         found = self.domain.machine.ranks.deal(
@@ -199,7 +201,7 @@ class _Solver:
         return min(room)
 
     def iterate_sketch(self, sketch: Sketch) -> Split:
-        block = self.start(sketch.columns, 0)
+        block = self.domain.sketch(self.start(sketch.columns, 0), self.seed)
         for _ in range(sketch.iterations):
             left, _, _ = self.left.orthonormalize(self.forward(block))
             block, _, new = self.right.orthonormalize(self.adjoint(left))
@@ -227,7 +229,7 @@ class _Solver:
     def split(
         self, counts: dict[int, int], left: Rows, values: np.ndarray, right: Rows, discarded: float
     ) -> Split:
-        del self.left, self.right
+        del self.left, self.right, self.forward, self.adjoint
         same, left = right is left, self.assembled(self.range, left, counts)
         right = left if same else self.assembled(self.domain, right, counts)
         u, v = self.range.pack(left), self.domain.pack(right).conj(0)
@@ -245,7 +247,7 @@ class _Solver:
         """For a plan: the memory of the bases, and the products of a typical number of passes."""
         width, passes = sketch or (self.first_width(), self.matrix.passes)
         capacity = width if sketch else self.capacity(width)
-        block = self.start(width, capacity)
+        block = self.domain.empty(self.start(width, capacity))
         ranks = {q: min(self.domain.sizes[q], self.range.sizes[q]) for q in self.sectors}
         passes = passes if sketch else min(passes, max(ranks.values()) // width + 1)
         for _ in self.machine.arrays.loop(range(passes)):

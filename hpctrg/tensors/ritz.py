@@ -4,7 +4,7 @@ Each sector's estimate is made on one rank. All decisions are then plain arithme
 numbers, so every rank takes them alike.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +12,9 @@ import numpy as np
 from hpctrg.platform.arrays import host_eigh, host_svd
 from hpctrg.platform.machine import Machine
 from hpctrg.tensors.truncation import LARGEST_LEADING_MULTIPLET, multiplet_ends
+
+#: A converged residual tells two values apart if they differ by this share of their size.
+_CLUSTER = 1e-4
 
 
 class Ritz(NamedTuple):
@@ -43,15 +46,16 @@ class Ritz(NamedTuple):
         return len(self.right)
 
 
-def grown(projected: np.ndarray, columns: np.ndarray, hermitian: bool) -> np.ndarray:
-    """The projected map with new columns, and as many rows as they have."""
-    rows, old = projected.shape
-    out = np.zeros((len(columns), old + columns.shape[1]), projected.dtype)
-    out[:rows, :old], out[:, old:] = projected, columns
-    if hermitian:
-        out[rows:, :old] = columns[:rows].conj().T
-        out = (out + out.conj().T) / 2
-    return out
+def grown(projected: np.ndarray, passes: Sequence[np.ndarray], hermitian: bool) -> np.ndarray:
+    """The projected map with the new columns of some passes, and as many rows as they have."""
+    rows, start = projected.shape
+    width = start + sum(columns.shape[1] for columns in passes)
+    out = np.zeros((max([rows, *map(len, passes)]), width), projected.dtype)
+    out[:rows, :start] = projected
+    for columns in passes:
+        out[: len(columns), start : start + columns.shape[1]] = columns
+        start += columns.shape[1]
+    return np.triu(out) + np.triu(out, 1).conj().T if hermitian else out
 
 
 class RitzSpectrum:
@@ -78,7 +82,7 @@ class RitzSpectrum:
         rough = min(1e-4, 0.01 * self.machine.cuts.allowance) * self.machine.precision.single
         for q, ritz in self.sectors.items():
             sizes, wanted = abs(ritz.values), self.wanted(q)
-            allowed = np.clip(1e-5 * sizes, 1e-14 * self.largest, most)
+            allowed = np.clip(_CLUSTER / 10 * sizes, 1e-14 * self.largest, most)
             allowed = np.maximum(allowed, rough * self.largest + 1e-300)
             # The next values need only stay clear of the cut.
             allowed[wanted:] = np.maximum(allowed[wanted:], self.threshold - sizes[wanted:])
@@ -86,11 +90,11 @@ class RitzSpectrum:
         return worst
 
     def degeneracy(self, q: int) -> int:
-        """The size of the largest multiplet among a sector's wanted values of one sign."""
+        """The size of the largest cluster among a sector's wanted values of one sign."""
         largest = 0
         for values in (self.sectors[q].values, -self.sectors[q].values):
             wanted = values[(values >= self.threshold) & (values > 0)]
             if len(wanted):
-                sizes = np.diff(multiplet_ends(wanted, self.machine), prepend=0)
-                largest = max(largest, int(sizes.max()))
+                gaps = np.flatnonzero(wanted[:-1] - wanted[1:] > _CLUSTER * wanted[:-1])
+                largest = max(largest, int(np.diff([-1, *gaps, len(wanted) - 1]).max()))
         return largest

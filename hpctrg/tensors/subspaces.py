@@ -2,8 +2,9 @@
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,12 +12,14 @@ from hpctrg.platform.arrays import Array, host_eigh
 from hpctrg.platform.machine import Machine
 from hpctrg.tensors import slices
 from hpctrg.tensors.blocks import Blocks
-from hpctrg.tensors.legs import Leg, fuse
+from hpctrg.tensors.legs import Key, Leg, fuse
 from hpctrg.tensors.tensor import Tensor
 
 #: For each charge sector, a matrix whose rows are this rank's parts of some vectors.
 Rows = dict[int, Array]
 Small = dict[int, np.ndarray]
+#: Uniform numbers [state of the sliced leg, vector, other legs] for a block of a sector.
+Draw = Callable[[int, Key, range, tuple[int, int]], np.ndarray]
 
 
 class Space:
@@ -40,20 +43,33 @@ class Space:
         return self.empty(dict.fromkeys(like, 0))
 
     def random(self, counts: Mapping[int, int], seed: Sequence[int]) -> Rows:
-        """A generator for each sector and state of the sliced leg, so ranks do not change it."""
+        """One stream for each block, of which a rank skips what the others hold."""
+
+        def draw(q: int, key: Key, states: range, shape: tuple[int, int]) -> np.ndarray:
+            stream = np.random.PCG64([*seed, q, *key]).advance(states.start * math.prod(shape))
+            return np.random.Generator(stream).random((len(states), *shape))
+
+        return self._drawn(counts, draw)
+
+    def sketch(self, counts: Mapping[int, int], seed: Sequence[int]) -> Rows:
+        """Slower, with a stream for each state. A sketch's results depend on these numbers."""
+        stream = cache(lambda *place: np.random.default_rng([*seed, *place]))
+        return self._drawn(
+            counts,
+            lambda q, key, states, shape: np.array(
+                [stream(q, key[0], n).random(shape) for n in states]
+            ),
+        )
+
+    def _drawn(self, counts: Mapping[int, int], draw: Draw) -> Rows:
         if not self.arrays.has_values:
             return self.empty(counts)
+        states = {charge: range(start, stop) for charge, start, stop in self.span}
         out = {q: np.empty((n, self.length(q)), self.dtype) for q, n in counts.items()}
-        for q, (charge, start, stop) in itertools.product(counts, self.span):
-            views = [
-                out[q][:, place].reshape(counts[q], stop - start, math.prod(shape[1:]))
-                for key, place, shape in (self.local[q].parts if q in self.local else [])
-                if key[0] == charge
-            ]
-            for n in range(stop - start) if views else ():
-                generator = np.random.default_rng([*seed, q, charge, start + n])
-                for view in views:
-                    view[:, n] = generator.random(view[:, n].shape) - 0.5
+        for q, n in counts.items():
+            for key, place, (first, *others) in self.local[q].parts if q in self.local else ():
+                numbers = draw(q, key, states[key[0]], (n, math.prod(others))) - 0.5
+                out[q][:, place] = numbers.swapaxes(0, 1).reshape(n, first * math.prod(others))
         return {q: self.arrays.upload(matrix) for q, matrix in out.items()}
 
     def pack(self, rows: Rows) -> Tensor:
@@ -88,18 +104,18 @@ class Space:
 
     def mix(self, rows: Array, coefficients: np.ndarray) -> Array:
         """The vectors sum_m rows[m] coefficients[m, n]."""
-        return self.arrays.matmul(self.arrays.upload(coefficients.T.astype(self.dtype)), rows)
+        return self.arrays.matmul(self.arrays.upload(coefficients.T.astype(self.dtype, "C")), rows)
 
 
 class Basis:
     """Orthonormal vectors in each sector, in buffers that are allocated once."""
 
-    def __init__(self, space: Space, sectors: Sequence[int], capacity: int) -> None:
+    def __init__(self, space: Space, sectors: Sequence[int], capacity: int, width: int) -> None:
         self.space = space
         self.counts = dict.fromkeys(sectors, 0)
         #: Where the last two blocks start. A Lanczos block overlaps the others by round-off only.
         self.recent = dict.fromkeys(sectors, (0, 0))
-        self.buffers = space.empty({q: min(capacity, space.sizes[q]) for q in sectors})
+        self.buffers = space.empty({q: min(capacity, space.sizes[q] + width) for q in sectors})
 
     @property
     def vectors(self) -> Rows:
@@ -107,13 +123,18 @@ class Basis:
 
     def append(self, block: Rows) -> None:
         for q, rows in block.items():
-            old, count = self.counts[q], self.counts[q] + rows.shape[0]
-            if count > self.buffers[q].shape[0]:
-                larger = self.space.empty({q: count + old // 2})[q]
-                larger[:old] = self.buffers[q][:old]
-                self.buffers[q] = larger
-            self.buffers[q][old:count] = rows
-            self.counts[q], self.recent[q] = count, (self.recent[q][1], old)
+            old = self.counts[q]
+            self.counts[q], self.recent[q] = self._put_after(q, rows), (self.recent[q][1], old)
+
+    def _put_after(self, q: int, rows: Array) -> int:
+        """Write vectors behind those of the basis, and return where they end."""
+        old, count = self.counts[q], self.counts[q] + rows.shape[0]
+        if count > self.buffers[q].shape[0]:
+            larger = self.space.empty({q: count + old // 2})[q]
+            larger[:old] = self.buffers[q][:old]
+            self.buffers[q] = larger
+        self.buffers[q][old:count] = rows
+        return count
 
     def combine(self, q: int, coefficients: np.ndarray) -> Array:
         return self.space.mix(self.vectors[q], coefficients)
@@ -126,42 +147,32 @@ class Basis:
     def orthonormalize(self, block: Rows) -> tuple[Rows, Small, Small]:
         """New orthonormal vectors with block = basis @ old + vectors @ new; and old, new.
 
-        Gram matrices do the work, so that it distributes. They square the condition number, hence
-        the repeated passes; a direction that a later pass finds in the basis was round-off.
+        A round takes one product for the overlaps with the basis and within the block, so one
+        message, and one product for the new vectors. Gram matrices square the condition number,
+        hence several rounds; a direction that a later one finds in the basis was round-off.
         """
         space, block = self.space, dict(block)
         old = {q: np.zeros((self.counts[q], m.shape[0]), space.dtype) for q, m in block.items()}
-        new = {q: np.eye(m.shape[0], dtype=space.dtype) for q, m in block.items()}
+        new = {q: _identity(m.shape[0]) for q, m in block.items()}
         for attempt in range(5):
-            if any(self.counts.values()):
-                first = {q: 0 if attempt else self.recent[q][0] for q in block}
-                against = {q: self.buffers[q][first[q] : self.counts[q]] for q in block}
-                for q, overlap in space.overlaps(against, block).items():
-                    block[q] = block[q] - space.mix(against[q], overlap)
-                    old[q][first[q] :] += overlap @ new[q]
-            grams = list(space.overlaps(block, block).values())
-            errors = [gram - np.eye(len(gram)) for gram in grams]
-            if attempt and all(abs(error).max(initial=0) < 1e-8 for error in errors):
-                # G^(-1/2) to first order is exact here, and has no signs to agree on.
-                for q, error in zip(list(block), errors, strict=True):
-                    block[q] = space.mix(block[q], np.eye(len(error)) - error / 2)
-                    new[q] = new[q] + error / 2 @ new[q]
-                break
-            solved = space.machine.ranks.deal(_eigenpairs, grams)
-            clean = attempt > 0
-            for q, (values, vectors) in zip(block, solved, strict=True):
-                if attempt:
-                    values, vectors = values[values > 1e-14], vectors[:, values > 1e-14]
-                    clean = clean and bool(np.all(values > 0.1))
-                elif len(values) and values[-1] > 1e-280:
-                    values = np.maximum(values, 1e-16 * values[-1])
-                else:
-                    values, vectors = values[:0], vectors[:, :0]
-                block[q] = space.mix(block[q], vectors / values**0.5)
-                new[q] = (vectors * values**0.5).conj().T @ new[q]
-            if clean:
+            first = {q: 0 if attempt else self.recent[q][0] for q in block}
+            both = {q: self._followed_by(q, first[q], m) for q, m in block.items()}
+            overlaps = list(space.overlaps(both, block).values())
+            rounds = space.machine.ranks.deal(partial(_round, is_first=not attempt), overlaps)
+            for q, found in zip(both, rounds, strict=True):
+                block[q] = space.mix(both[q], found.mixture)
+                old[q][first[q] :] += found.old @ new[q]
+                new[q] = found.new @ new[q]
+            if all(found.is_clean for found in rounds):
                 break
         return block, old, new
+
+    def _followed_by(self, q: int, first: int, rows: Array) -> Array:
+        """The basis from its `first` vector on and these vectors, as one matrix."""
+        if not self.counts[q]:
+            return rows
+        end = self._put_after(q, rows)
+        return self.buffers[q][first:end]
 
     def rehearse(self, block: Rows) -> Rows:
         """For a plan: the flops and the copies of `orthonormalize` on a basis that is half full."""
@@ -169,11 +180,42 @@ class Basis:
         for q, m in block.items():
             vectors = self.buffers[q].shape[0] // 2 + 4 * m.shape[0]
             meter.count_flops(4 * vectors * m.size * (m.itemsize // 8) ** 2)
-            meter.count("kernels", 8)
-            meter.count("uploads", 4)
-        meter.count("downloads", 4)
+            meter.count("kernels", 4)
+            meter.count("uploads", 2)
+        meter.count("downloads", 2)
         return {q: m * 1 * 1 for q, m in block.items()}
 
 
-def _eigenpairs(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    return host_eigh((gram + gram.conj().T) / 2) if gram.size else (np.zeros(0), gram)
+_identity = cache(np.identity)
+
+
+class _Round(NamedTuple):
+    """vectors = (basis, block) @ mixture, and block = basis @ old + vectors @ new."""
+
+    mixture: np.ndarray
+    old: np.ndarray
+    new: np.ndarray
+    #: Whether the vectors are orthonormal to round-off.
+    is_clean: bool
+
+
+def _round(overlaps: np.ndarray, is_first: bool) -> _Round:
+    """From the overlaps of (basis, block) with the block, by Pythagoras."""
+    width = overlaps.shape[1]
+    old, own = overlaps[: len(overlaps) - width], overlaps[len(overlaps) - width :]
+    if not width:
+        return _Round(overlaps, old, own, True)
+    gram, one = own - old.conj().T @ old, _identity(width)
+    if not is_first and abs(gram - one).max() < 1e-8:  # the roots to first order are exact
+        inverse, new, is_clean = 1.5 * one - gram / 2, (one + gram) / 2, True
+    else:
+        values, vectors = host_eigh((gram + gram.conj().T) / 2)
+        largest = float(own.real.diagonal().max())
+        if is_first and largest > 1e-280:
+            values = np.maximum(values, 1e-16 * largest)
+        else:
+            values, vectors = values[values > 1e-14], vectors[:, values > 1e-14]
+        is_clean = not is_first and bool(np.all(values > 0.1 * max(1, largest)))
+        lengths = np.sqrt(values)
+        inverse, new = vectors / lengths, (vectors * lengths).conj().T
+    return _Round(np.concatenate([-old @ inverse, inverse]), old, new, is_clean)

@@ -138,8 +138,8 @@ def test_the_squeezers_of_2d_are_the_same_when_their_matrix_is_never_formed(monk
 def test_wide_bonds_are_the_same_by_iteration(monkeypatch, symmetry):
     case = ({"name": "ising", "dim": 2, "temperature": 2.3}, "hotrg", 14, 6)
     direct = run(*case, symmetry=symmetry)
-    monkeypatch.setattr("hpctrg.tensors.bonds.WIDE", 0)
-    monkeypatch.setattr("hpctrg.tensors.bonds.FEW", 1)
+    monkeypatch.setattr("hpctrg.tensors.implicit.WIDE", 0)
+    monkeypatch.setattr("hpctrg.tensors.implicit.FEW", 1)
     found = run(*case, symmetry=symmetry)
     assert found.log_z == pytest.approx(direct.log_z, abs=1e-11)
     assert found.discarded_weight == pytest.approx(direct.discarded_weight, abs=1e-12)

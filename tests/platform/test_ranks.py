@@ -113,8 +113,8 @@ def test_every_method_model_and_estimator():
 @pytest.mark.thorough
 def test_contractions_in_bands_and_wide_bonds():
     prelude = (
-        "from hpctrg.tensors import bands, bonds\n"
-        "bands.NARROWEST, bonds.WIDE, bonds.FEW = 2, 0, 1\n"
+        "from hpctrg.tensors import bands, implicit\n"
+        "bands.NARROWEST, implicit.WIDE, implicit.FEW = 2, 0, 1\n"
     )
     jobs = [job(ising(2, 2.3), method, 9, 6) for method in ("hotrg", "trg")]
     jobs += [job(ising(3, 4.5), "hotrg", 4, 4, observables=["internal_energy"])]

@@ -10,10 +10,12 @@ from collections.abc import Sequence
 from hpctrg.methods.stages.squeezers import Squeezers
 from hpctrg.tensors import Diagonal, Hints, Tensor, contract
 from hpctrg.tensors.bonds import Bond
-from hpctrg.tensors.implicit import split_chain
+from hpctrg.tensors.implicit import Link, joined, split_chain
 
 #: Narrower legs are faster with the direct decomposition of a D^2 x D^2 matrix.
 NARROWEST = 28
+#: The labels of the lower block for those of the upper. The two lines change places.
+_TURNED = str.maketrans("iualg", "jlbuh")
 
 
 def plane_squeezers(
@@ -21,14 +23,25 @@ def plane_squeezers(
 ) -> Squeezers:
     """From (A, X sigma) and (D, Y sigma), or from the first alone if the cell is mirrored."""
     mirrored = len(blocks) == 1
-    a, x = (t.whole() for t in blocks[0])
-    d, y = (a.conj(), x.conj()) if mirrored else (t.whole() for t in blocks[1])
-    a, x = a.scaled(1, w), x.scaled(1, w)
-    # Conjugation exchanges the two lines, so the mirror image of A stands on l.
+    upper = _links(*blocks[0], w)
+    lower = [(term, t.conj()) for term, t in upper] if mirrored else _links(*blocks[1], w)
+    lower = [(term.translate(_TURNED), t) for term, t in lower]
+    chain, factors = zip(*lower, *upper, strict=True)
     u, s, v, discarded = split_chain(
-        "(jlb,buh),(iua,alg)->ig|jh", d, y, a, x, keep=keep, seed=seed, hermitian=mirrored
+        f"{','.join(chain)}->ig|jh", *factors, keep=keep, seed=seed, hermitian=mirrored
     )
-    hints = Hints(ranks_split="k", tile="k")
-    m = contract("jhk,jlb,buh->ulk", v.conj(), d, y, weights={"u": w, "l": w}, hints=hints).whole()
-    n = m.conj() if mirrored else contract("igk,iua,alg->luk", u.conj(), a, x, hints=hints).whole()
+    m = _through("jhk,{}->ulk", v.conj(), lower).scaled(0, w)
+    n = m.conj() if mirrored else _through("igk,{}->luk", u.conj(), upper).scaled(0, w)
     return Squeezers.of([Bond(m, n, s, discarded)])
+
+
+def _links(outer: Tensor, inner: Tensor, w: Diagonal) -> list[Link]:
+    """A block with the weight of its outer line, as one matrix if there is room."""
+    return joined([("iua", outer.whole().scaled(1, w)), ("alg", inner.whole())], "ul", "ig")
+
+
+def _through(formula: str, vectors: Tensor, links: list[Link]) -> Tensor:
+    terms, factors = zip(*links, strict=True)
+    hints = Hints(ranks_split="k", tile="k")
+    formula = formula.format(",".join(terms))
+    return contract(formula, vectors, *factors, hints=hints).whole()
