@@ -1,4 +1,4 @@
-"""`method.tolerance`: step n weighs 2^-n in ln Z / V, so late steps may be cheap and rough."""
+"""Step n weighs 2^-n in ln Z / V, so with `method.tolerance` late steps may be cheap and rough."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -39,6 +39,15 @@ def economy_of(recipe: Recipe, step: int) -> Economy:
         return Economy(allowance)
     light = min(0.1, allowed / PAIR_SENSITIVITY, (allowed / PAIR_FIRST_ORDER) ** 2)
     return Economy(allowance, allowed > SINGLE_NOISE, light)
+
+
+def residual_of(step: int) -> float:
+    """Where iterations stop, with or without a tolerance.
+
+    At a critical point, what an early step leaves has grown by about 2^(1/2) in each step
+    since, so late steps add no more than the first. The limit keeps multiplets whole.
+    """
+    return PRECISIONS["double"].residual * min(100, 2 ** (step / 2))
 
 
 def in_single_precision(layout: Layout, sites: dict[str, Site]) -> tuple[Layout, dict[str, Site]]:

@@ -10,7 +10,7 @@ from hpctrg.errors import NumericalError
 from hpctrg.first_tensor import slicing
 from hpctrg.first_tensor.compression import Compressed
 from hpctrg.flow import fermions, spectra
-from hpctrg.flow.economy import economy_of, effort_of, in_single_precision
+from hpctrg.flow.economy import economy_of, effort_of, in_single_precision, residual_of
 from hpctrg.flow.history import History, Outcome
 from hpctrg.flow.recipe import Recipe
 from hpctrg.flow.surroundings import Surroundings
@@ -179,11 +179,12 @@ class Flow:
 
     def _begin_step(self) -> StepSettings:
         """The settings of the next step, with what a tolerance saves in it."""
-        economy = economy_of(self.recipe, self.steps_done + 1)
+        number = self.steps_done + 1
+        economy = economy_of(self.recipe, number)
         if economy.single and not self.machine.precision.single:
             self.layout, self.sites = in_single_precision(self.layout, self.sites)
             self.machine = self.layout.machine
-        self.machine.cuts.begin(self.recipe.cuts_of(self.steps_done + 1), economy.allowance)
+        self.machine.cuts.begin(self.recipe.cuts_of(number), economy.allowance, residual_of(number))
         step = self.recipe.step(self.layout, self.steps_done)
         step.light_pairs = economy.light_pairs if self.machine.arrays.has_values else 0.0
         return step

@@ -12,11 +12,13 @@ class CutLog:
         self.place = ""
         self.begin({})
 
-    def begin(self, followed: Cuts, allowance: float = 0.0) -> None:
+    def begin(self, followed: Cuts, allowance: float = 0.0, residual: float = 0.0) -> None:
         """Start a step, which is to repeat the cuts `followed`."""
         self.followed = followed
         #: Each truncation may drop this much more, as a share of the norm.
         self.allowance = allowance
+        #: Iterations may stop at this residual, if their precision asks for a smaller one.
+        self.residual = residual
         self.made: Cuts = {}
         self._seen: Counter[str] = Counter()
 

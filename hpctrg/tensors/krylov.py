@@ -25,7 +25,6 @@ from hpctrg.tensors.tensor import Tensor
 from hpctrg.tensors.truncation import LARGEST_LEADING_MULTIPLET, VANISHED, truncate
 
 MOST_PASSES = 400
-W, DIV = 3, 5
 #: A space with few more states than this is taken in one pass.
 SMALL_SPACE = 48
 #: A pass costs about keep^2 units for each state of a sector, and the messages of a sliced pass
@@ -113,7 +112,7 @@ class _Solver:
     def first_width(self) -> int:
         """Narrow blocks take the fewest vectors, and wide ones the fewest passes."""
         size = max(self.domain.sizes[q] for q in self.sectors)
-        return size if size <= 2 * self.share + SMALL_SPACE else max(W, math.ceil(self.share / DIV))
+        return size if size <= 2 * self.share + SMALL_SPACE else max(3, math.ceil(self.share / 5))
 
     def capacity(self, width: int) -> int:
         """Vectors per sector at which the basis is cut back. Each such restart costs passes."""
@@ -133,7 +132,7 @@ class _Solver:
         random = self.domain.random(self.start(width, self.capacity(width)), self.seed)
         block, _, _ = self.right.orthonormalize(random)
         projected = {q: np.zeros((0, 0), self.domain.dtype) for q in self.mine}
-        done, passes, bits = 0, 2 * self.share // width + 4, math.inf
+        done, passes = 0, 2 * self.share // width + 2
         while done < MOST_PASSES:
             columns = []
             for _ in range(passes):
@@ -148,10 +147,10 @@ class _Solver:
             excess = self.estimate.excess()
             if excess <= 1:
                 return self.largest_degeneracy()
-            # A look costs as much as a pass or two, so the next is where the last rate would end.
-            before, bits = bits, math.log2(excess)
-            rate = max(2, 1.5 * (before - bits) / passes) if math.isfinite(before) else 4
-            passes = max(1, min(self.restart(projected, width), math.ceil(bits / rate)))
+            # A look costs as much as a pass or two, so the next is where convergence is expected.
+            rate = self.estimate.bits_per_product(width) * (1 if self.hermitian else 2)
+            passes = round(math.log2(excess) / max(1.5, rate))
+            passes = max(1, min(self.restart(projected, width), passes))
         raise NumericalError(
             f"a truncated SVD has not converged in {MOST_PASSES} passes; "
             "method.eta and method.q run a fixed sketch instead"

@@ -4,6 +4,7 @@ Each sector's estimate is made on one rank. All decisions are then plain arithme
 numbers, so every rank takes them alike.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -77,7 +78,8 @@ class RitzSpectrum:
 
     def excess(self) -> float:
         """The worst residual in units of what it may be; at most 1 when all have converged."""
-        worst, most = 0.0, self.machine.precision.residual * self.largest
+        worst = 0.0
+        most = max(self.machine.precision.residual, self.machine.cuts.residual) * self.largest
         # Under a tolerance, unless a derivative would feel the number of passes.
         rough = min(1e-4, 0.01 * self.machine.cuts.allowance) * self.machine.precision.single
         for q, ritz in self.sectors.items():
@@ -88,6 +90,14 @@ class RitzSpectrum:
             allowed[wanted:] = np.maximum(allowed[wanted:], self.threshold - sizes[wanted:])
             worst = float((ritz.residuals / allowed)[: wanted + 2].max(initial=worst))
         return worst
+
+    def bits_per_product(self, width: int) -> float:
+        """How fast the residuals fall: about 2.8 times as fast as Chebyshev's bound says."""
+        beyond = max(
+            abs(ritz.values[self.wanted(q) + width :]).max(initial=1e-3 * self.threshold)
+            for q, ritz in self.sectors.items()
+        )
+        return 2.8 * math.acosh(max(1, self.threshold / (beyond + 1e-300))) / math.log(2)
 
     def degeneracy(self, q: int) -> int:
         """The size of the largest cluster among a sector's wanted values of one sign."""

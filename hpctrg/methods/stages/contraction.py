@@ -18,19 +18,20 @@ from hpctrg.tensors import Diagonal, Hints, Tensor, contract, gram
 from hpctrg.tensors.bands import contract_heavy_pairs
 from hpctrg.tensors.decompositions import roots
 
+#: The formula, its tiles, and their size in site tensors. In 3D, narrow tiles make thin products.
 _ATRG = {
-    1: ("(iua,ulj),alg->ijg", "i"),
-    2: ("(iuva,ulj),(almg,vmk)->ijkg", "gij"),
-    3: ("(iuvwa,ulj),(almng,vmk),wnp->ijkpg", "gkij"),
+    1: ("(iua,ulj),alg->ijg", "i", 2),
+    2: ("(iuva,ulj),(almg,vmk)->ijkg", "gij", 16),
+    3: ("(iuvwa,ulj),(almng,vmk),wnp->ijkpg", "gkij", 2),
 }
 
 
 def contract_block(outer: Tensor, inner: Tensor, *m: Tensor) -> Tensor:
     """ATRG, in O(D^(2d+1)). The inner tensor passes round the ranks in tiles of g."""
-    formula, tile = _ATRG[len(m)]
+    formula, tile, growth = _ATRG[len(m)]
     operands = (outer, m[0], inner, *m[1:])
     return contract(
-        formula, *operands, hints=Hints(ranks_split="i", tile=tile, tile_growth=2, large=True)
+        formula, *operands, hints=Hints(ranks_split="i", tile=tile, tile_growth=growth, large=True)
     )
 
 
