@@ -167,10 +167,12 @@ class Flow:
         self._double(step)
         with self.machine.stage("measurement"):
             pure = fermions.at_the_boundary(self.sites[PURE], self.recipe, self.open_axes)
-            transfer = pure.transfer()
+            transfer = None if self.recipe.tolerance else pure.transfer()
+            trace = transfer.trace if transfer else pure.trace(step)
             del pure
         if before is not None:
             self._note_loss(before, log_norm, sum(step.discarded.values()))
+        history.log_z.append(self._log_z(trace))
         self._note_transfer(transfer, step)
         history.discarded.append(step.discarded)
         costs = self.machine.arrays.meter.take()
@@ -219,12 +221,11 @@ class Flow:
         with self.machine.stage("measurement"):
             self._adopt(merged, norms)
 
-    def _note_transfer(self, transfer: Transfer, step: StepSettings) -> None:
+    def _note_transfer(self, transfer: Transfer | None, step: StepSettings) -> None:
         """With a tolerance, what the late steps say of the lattice is not kept."""
-        history, is_rough = self.history, bool(self.recipe.tolerance)
-        history.log_z.append(self._log_z(transfer.trace))
-        history.gu_wen_x.append(math.nan if is_rough else transfer.gu_wen_x)
-        if is_rough:
+        history = self.history
+        history.gu_wen_x.append(transfer.gu_wen_x if transfer else math.nan)
+        if transfer is None:
             history.effort.append(effort_of(self.sites[PURE], history.cuts[-1], self.machine))
         elif self.machine.arrays.has_values:
             history.eigenvalues.append(spectra.ratios(transfer))
@@ -248,8 +249,8 @@ class Flow:
         traces: dict[str, Any] = {}
         if names or not self.steps_done:
             with self.machine.stage("measurement"):
-                sites = self._at_the_boundary()
-                traces = {n: sites[n].transfer().trace for n in (PURE, *names) if n in sites}
+                sites, step = self._at_the_boundary(), self.recipe.step(self.layout, 0)
+                traces = {n: sites[n].trace(step) for n in (PURE, *names) if n in sites}
             self.book_overhead("last trace")
         log_z = self.history.log_z[-1] if self.steps_done else self._log_z(traces[PURE])
         if math.isfinite(log_z):

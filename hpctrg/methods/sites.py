@@ -51,6 +51,10 @@ class Site(ABC):
     def transfer(self) -> Transfer:
         """The matrix on the last axis that is left when all other axes are closed."""
 
+    def trace(self, step: StepSettings) -> complex:
+        """With all axes closed."""
+        return self.transfer().trace
+
     def parts(self) -> dict[str, Part]:
         """Everything that it holds, by name."""
         found: dict[str, Part] = {}
@@ -150,6 +154,10 @@ class CanonicalSite(Site):
 
     def transfer(self) -> Transfer:
         return transfer_of_halves(self.u, self.v, (*self.signs, self.s))
+
+    def trace(self, step: StepSettings) -> complex:
+        """With another axis last, the sliced leg is summed, and only D x D numbers travel."""
+        return (self.rotated(step) if self.u.cut == self.u.ndim - 2 else self).transfer().trace
 
 
 @dataclass(frozen=True)

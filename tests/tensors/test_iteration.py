@@ -1,0 +1,91 @@
+"""The iterative SVD against matrices that are built from their spectra."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.linalg import block_diag
+
+from hpctrg.tensors import Hints, Leg, Tensor, contract
+from hpctrg.tensors.implicit import split_chain
+from hpctrg.tensors.replay import Replayed
+from hpctrg.tensors.subspaces import Space
+from hpctrg.tensors.truncation import truncate
+
+pytestmark = pytest.mark.on_device
+
+
+def spectrum(rng, size):
+    """Flat, steep or of low rank, with a multiplet or a tight cluster near the cut."""
+    n = np.arange(size)
+    values = [(1.0 + n) ** -0.5, 0.4**n, 0.8**n * (n < 7), 0.9**n][rng.integers(4)]
+    values = values * rng.uniform(0.9, 1, size)
+    start, copies = rng.integers(1, 10), rng.integers(1, 7)
+    spacing = rng.choice([0, 1e-9, 4e-6, 3e-5, 1e-3])
+    values[start : start + copies] = values[start] * (1 - spacing * np.arange(copies))
+    return values
+
+
+def unitary(rng, size, is_complex):
+    real, imaginary = rng.normal(size=(2, size, size))
+    return np.linalg.qr(real + 1j * imaginary if is_complex else real)[0]
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_it_keeps_what_the_direct_svd_would(machine, seed):
+    rng = np.random.default_rng(seed)
+    hermitian, is_complex = rng.random(2) < [0.5, 0.3]
+    sizes = dict(enumerate(rng.integers(75, 110, rng.integers(1, 4))))
+    leg, keep = Leg.of(sizes, 1, len(sizes)), int(rng.integers(4, 12)) * len(sizes)
+    spectra, left, right = {q: spectrum(rng, n) for q, n in sizes.items()}, {}, {}
+    for q, n in sizes.items():
+        left[q] = unitary(rng, n, is_complex)
+        signs = np.repeat(rng.choice([1, -1], n), 5)[:n]
+        right[q] = (left[q] * signs).conj().T if hermitian else unitary(rng, n, is_complex)
+
+    def matrix(kept):
+        masks = {q: np.isin(np.arange(n), kept.get(q, [])) for q, n in sizes.items()}
+        return block_diag(*(left[q] * (spectra[q] * masks[q]) @ right[q] for q in sizes))
+
+    whole = matrix({q: range(n) for q, n in sizes.items()})
+    t = Tensor.from_array(machine, whole, (leg, leg.dual))
+    u, s, v, _ = split_chain("ab->a|b", t, keep=keep, seed=[seed], hermitian=hermitian)
+    kept = truncate(spectra, keep, machine).positions
+    assert dict(s.leg.sectors) == {q: len(at) for q, at in kept.items()}
+    expected = np.concatenate([spectra[q][at] for q, at in kept.items()])
+    np.testing.assert_allclose(np.sort(abs(s.values)), np.sort(expected), atol=1e-12)
+    u, v = u.to_array(), v.to_array()
+    np.testing.assert_allclose(whole @ v.conj(), u * s.values, atol=2e-10)
+    for isometry in (u, v):
+        np.testing.assert_allclose(isometry.conj().T @ isometry, np.eye(len(expected)), atol=1e-13)
+
+
+@pytest.mark.parametrize(
+    ("is_complex", "room", "arranged"), [(False, 1 << 20, 4), (True, 1 << 20, 8), (False, 2000, 8)]
+)
+def test_a_repeated_map_is_replayed_only_if_it_is_plain(machine, is_complex, room, arranged):
+    rng, leg = np.random.default_rng(0), Leg.of({0: 4, 1: 3}, 1, 2)
+    machine, calls = replace(machine, room=room), []
+    dense = rng.normal(size=(7, 7, 7)) * (1 + 1j if is_complex else 1)
+    a = Tensor.from_array(machine, dense, (leg.dual, leg, leg)).for_reuse()
+    b = Tensor.from_array(machine, dense, (leg.dual, leg.dual, leg)).for_reuse()
+
+    def apply(x):
+        calls.append(x)
+        return contract("kbp,pam,bmq->kaq", x, a, b, hints=Hints(tile="k"))
+
+    space = Space(machine, (leg, leg), a.dtype)
+    mapped = Replayed(apply, space, space)
+    for n, counts in enumerate([{0: 3, 1: 3}] * 4 + [{0: 2, 1: 0}] * 4):
+        x = space.random(counts, [n])
+        expected = np.einsum("kbp,pam,bmq->kaq", *(t.to_array() for t in (space.pack(x), a, b)))
+        np.testing.assert_allclose(space.pack(mapped(x)).to_array(), expected, atol=1e-13)
+    assert len(calls) == arranged
+
+
+@pytest.mark.parametrize("shape", [(3, 200, 100), (100, 200, 2), (1, 9000, 1)])
+def test_thin_products(machine, shape):
+    rng, arrays = np.random.default_rng(0), machine.arrays
+    a, b = rng.normal(size=shape[:2]), rng.normal(size=shape[:0:-1])
+    found = arrays.matmul(arrays.upload(a), arrays.upload(b).T)
+    np.testing.assert_allclose(arrays.download(found), a @ b.T, atol=1e-12)
