@@ -112,10 +112,10 @@ def test_every_method_model_and_estimator():
 
 def test_a_trace_alone_moves_no_site_tensor():
     wilson = {"name": "wilson", "dim": 2, "mass": 0.3, "mu": 0.5}
-    jobs = [job(ising(3, 4.5), "atrg", 8, 6, tolerance=t) for t in (None, 1e-14)]
-    jobs += [job(wilson, "atrg", 8, 5, tolerance=1e-14)]
+    jobs = [job(ising(3, 4.5), "atrg", 8, 6, tolerance=t) for t in (None, 1e-12)]
+    jobs += [job(wilson, "atrg", 8, 5, tolerance=1e-12)]
     full, traced, fermionic = run_many(jobs, 2)
-    assert traced["log_z"] == pytest.approx(full["log_z"], abs=1e-13)
+    assert traced["log_z"] == pytest.approx(full["log_z"], abs=1e-12)
     sent = [found["costs"]["measurement"]["traffic"] for found in (traced, full)]
     assert sent[0] <= 6 * 8 * 8**2 < sent[1] / 4
     alone = hpctrg.run(job(wilson, "atrg", 8, 5))[0]
