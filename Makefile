@@ -14,7 +14,7 @@ test: .venv/dev
 	$(BIN)/pytest -n auto --maxprocesses 8 --dist loadgroup $(ARGS)
 
 test-thorough: .venv/dev
-	$(BIN)/pytest -n auto --maxprocesses 8 -m thorough $(ARGS)
+	$(BIN)/pytest -n auto --maxprocesses 8 --dist worksteal -m thorough $(ARGS)
 
 lint: .venv/dev
 	$(BIN)/ruff check .

@@ -24,7 +24,7 @@ from hpctrg.tensors.subspaces import Basis, Rows, Small, Space
 from hpctrg.tensors.tensor import Tensor
 from hpctrg.tensors.truncation import LARGEST_LEADING_MULTIPLET, VANISHED, truncate
 
-MOST_PASSES = 400
+MOST_PASSES = 800
 #: A space with few more states than this is taken in one pass.
 SMALL_SPACE = 48
 #: A pass costs about keep^2 units for each state of a sector, and the messages of a sliced pass

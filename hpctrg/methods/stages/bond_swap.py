@@ -22,8 +22,8 @@ from hpctrg.tensors.decompositions import Split, fused, roots
 from hpctrg.tensors.implicit import split_chain
 from hpctrg.tensors.krylov import LinearMap, Sketch, leading_triplets
 
-#: The Lanczos passes of a typical step, by dimension. The spectrum is flattest in 4D.
-_PASSES = {3: 23, 4: 23}
+#: The Lanczos passes of a typical step, by dimension.
+_PASSES = {3: 30, 4: 24}
 
 
 class SwapFactor(NamedTuple):
