@@ -44,8 +44,8 @@ def economy_of(recipe: Recipe, step: int) -> Economy:
 def residual_of(step: int) -> float:
     """Where iterations stop, with or without a tolerance.
 
-    At a critical point, what an early step leaves has grown by about 2^(1/2) in each step
-    since, so late steps add no more than the first. The limit keeps multiplets whole.
+    At a critical point the error of the first step grows by about 2^(1/2) a step, so a residual
+    that grows as fast adds no more than that. The limit keeps multiplets whole.
     """
     return PRECISIONS["double"].residual * min(100, 2 ** (step / 2))
 

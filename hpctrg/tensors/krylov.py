@@ -115,7 +115,7 @@ class _Solver:
         return size if size <= 2 * self.share + SMALL_SPACE else max(3, math.ceil(self.share / 5))
 
     def capacity(self, width: int) -> int:
-        """Vectors per sector at which the basis is cut back. Each such restart costs passes."""
+        """Vectors per sector, besides the next block, at which a basis is cut back at some cost."""
         length = sum(self.domain.sizes[q] for q in self.sectors) / self.machine.ranks.size
         fitting = int(self.machine.room / self.domain.dtype.itemsize / length)
         return max(3 * self.share + 5 * width, min(10 * (self.share + width), fitting))
@@ -129,7 +129,7 @@ class _Solver:
 
     def converge(self, width: int) -> int:
         """Block Lanczos with thick restarts. Returns the largest degeneracy that it found."""
-        random = self.domain.random(self.start(width, self.capacity(width)), self.seed)
+        random = self.domain.random(self.start(width, self.capacity(width) + width), self.seed)
         block, _, _ = self.right.orthonormalize(random)
         projected = {q: np.zeros((0, 0), self.domain.dtype) for q in self.mine}
         done, passes = 0, 2 * self.share // width + 2
@@ -245,7 +245,7 @@ class _Solver:
     def rehearse(self, sketch: Sketch | None) -> Split:
         """For a plan: the memory of the bases, and the products of a typical number of passes."""
         width, passes = sketch or (self.first_width(), self.matrix.passes)
-        capacity = width if sketch else self.capacity(width)
+        capacity = width if sketch else self.capacity(width) + width
         block = self.domain.empty(self.start(width, capacity))
         ranks = {q: min(self.domain.sizes[q], self.range.sizes[q]) for q in self.sectors}
         passes = passes if sketch else min(passes, max(ranks.values()) // width + 1)
