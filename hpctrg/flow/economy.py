@@ -1,5 +1,6 @@
 """Step n weighs 2^-n in ln Z / V, so with `method.tolerance` late steps may be cheap and rough."""
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -15,8 +16,10 @@ from hpctrg.tensors import Tensor
 #: Dropping a share x of the norm in every truncation of all steps from n on, with x doubling at
 #: each, moves ln Z / V by less than this times x 2^-n; see benchmarks/tolerance.py.
 SENSITIVITY = 4.0
-#: The same for a share of the weight of a triad's pairs, and for the root of that share.
-PAIR_SENSITIVITY, PAIR_FIRST_ORDER = 32.0, 0.6
+#: The same for a share of the weight of a triad's pairs.
+PAIR_SENSITIVITY = 32.0
+#: While that share is tiny its root counts too, with this factor for each such step.
+PAIR_FIRST_ORDER = 0.03
 #: Single precision in all steps from n on moves ln Z / V by less than this times 2^-n.
 SINGLE_NOISE = 3e-4
 
@@ -37,7 +40,8 @@ def economy_of(recipe: Recipe, step: int) -> Economy:
     allowance = min(1.0, allowed / SENSITIVITY)
     if not recipe.may_round:
         return Economy(allowance)
-    light = min(0.1, allowed / PAIR_SENSITIVITY, (allowed / PAIR_FIRST_ORDER) ** 2)
+    first_order = PAIR_FIRST_ORDER * max(5, math.log2(0.01 / recipe.tolerance))
+    light = min(0.1, allowed / PAIR_SENSITIVITY, (allowed / first_order) ** 2)
     return Economy(allowance, allowed > SINGLE_NOISE, light)
 
 

@@ -21,7 +21,7 @@ from hpctrg.tensors.decompositions import roots
 #: The formula, its tiles, and their size in site tensors. In 3D, narrow tiles make thin products.
 _ATRG = {
     1: ("(iua,ulj),alg->ijg", "i", 2),
-    2: ("(iuva,ulj),(almg,vmk)->ijkg", "gij", 16),
+    2: ("(iuva,ulj),(almg,vmk)->ijkg", "gij", 24),
     3: ("(iuvwa,ulj),(almng,vmk),wnp->ijkpg", "gkij", 2),
 }
 
