@@ -23,7 +23,7 @@ from hpctrg.tensors.implicit import split_chain
 from hpctrg.tensors.krylov import LinearMap, Sketch, leading_triplets
 
 #: The Lanczos passes of a typical step, by dimension.
-_PASSES = {3: 30, 4: 24}
+_PASSES = {3: 23, 4: 24}
 
 
 class SwapFactor(NamedTuple):
