@@ -12,7 +12,7 @@ import numpy as np
 
 from hpctrg.platform.arrays import host_eigh, host_svd
 from hpctrg.platform.machine import Machine
-from hpctrg.tensors.truncation import LARGEST_LEADING_MULTIPLET, multiplet_ends
+from hpctrg.tensors.truncation import LARGEST_LEADING_MULTIPLET, cluster_ends, multiplet_ends
 
 #: A converged residual tells two values apart if they differ by this share of their size.
 _CLUSTER = 1e-4
@@ -105,6 +105,6 @@ class RitzSpectrum:
         for values in (self.sectors[q].values, -self.sectors[q].values):
             wanted = values[(values >= self.threshold) & (values > 0)]
             if len(wanted):
-                gaps = np.flatnonzero(wanted[:-1] - wanted[1:] > _CLUSTER * wanted[:-1])
-                largest = max(largest, int(np.diff([-1, *gaps, len(wanted) - 1]).max()))
+                sizes = np.diff(cluster_ends(wanted, _CLUSTER), prepend=0)
+                largest = max(largest, int(sizes.max()))
         return largest

@@ -103,6 +103,10 @@ def _repeated(counts: list[list[int]], sector: np.ndarray, ranking: np.ndarray) 
 
 
 def multiplet_ends(ranked: np.ndarray, machine: Machine) -> np.ndarray:
-    """For falling values, the count of values up to the end of each multiplet."""
-    gaps = ranked[:-1] - ranked[1:] > machine.precision.multiplet * ranked[:-1]
+    return cluster_ends(ranked, machine.precision.multiplet)
+
+
+def cluster_ends(ranked: np.ndarray, gap: float) -> np.ndarray:
+    """For falling values, the count of values up to each relative step larger than `gap`."""
+    gaps = ranked[:-1] - ranked[1:] > gap * ranked[:-1]
     return np.append(np.flatnonzero(gaps) + 1, len(ranked))
