@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hpctrg.platform.arrays import Array, host_eigh
+from hpctrg.platform.arrays import Array, small_eigh
 from hpctrg.platform.machine import Machine
 from hpctrg.tensors import slices
 from hpctrg.tensors.blocks import Blocks
@@ -148,31 +148,36 @@ class Basis:
         """New orthonormal vectors with block = basis @ old + vectors @ new; and old, new.
 
         A round takes one product for the overlaps with the basis and within the block, so one
-        message, and one product for the new vectors. Gram matrices square the condition number,
-        hence several rounds; a direction that a later one finds in the basis was round-off.
+        message, and one product for the new vectors. The first only removes the last two blocks.
+        Gram matrices square the condition number, hence further rounds if that is large; a
+        direction that one of these finds in the basis was round-off.
         """
         space, block = self.space, dict(block)
         old = {q: np.zeros((self.counts[q], m.shape[0]), space.dtype) for q, m in block.items()}
         new = {q: _identity(m.shape[0]) for q, m in block.items()}
+        if any(self.counts.values()):
+            recent = {q: self.buffers[q][self.recent[q][0] : self.counts[q]] for q in block}
+            for q, found in space.overlaps(recent, block).items():
+                old[q][self.recent[q][0] :] = found
+                block[q] = block[q] - space.mix(recent[q], found)
         for attempt in range(5):
-            first = {q: 0 if attempt else self.recent[q][0] for q in block}
-            both = {q: self._followed_by(q, first[q], m) for q, m in block.items()}
+            both = {q: self._followed_by(q, m) for q, m in block.items()}
             overlaps = list(space.overlaps(both, block).values())
             rounds = space.machine.ranks.deal(partial(_round, is_first=not attempt), overlaps)
             for q, found in zip(both, rounds, strict=True):
                 block[q] = space.mix(both[q], found.mixture)
-                old[q][first[q] :] += found.old @ new[q]
+                old[q] += found.old @ new[q]
                 new[q] = found.new @ new[q]
             if all(found.is_clean for found in rounds):
                 break
         return block, old, new
 
-    def _followed_by(self, q: int, first: int, rows: Array) -> Array:
-        """The basis from its `first` vector on and these vectors, as one matrix."""
+    def _followed_by(self, q: int, rows: Array) -> Array:
+        """The basis and these vectors, as one matrix."""
         if not self.counts[q]:
             return rows
         end = self._put_after(q, rows)
-        return self.buffers[q][first:end]
+        return self.buffers[q][:end]
 
     def rehearse(self, block: Rows) -> Rows:
         """For a plan: the flops and the copies of `orthonormalize` on a basis that is half full."""
@@ -209,13 +214,14 @@ def _round(overlaps: np.ndarray, is_first: bool) -> _Round:
     if not is_first and abs(gram - one).max() < 1e-8:  # the roots to first order are exact
         inverse, new, is_clean = 1.5 * one - gram / 2, (one + gram) / 2, True
     else:
-        values, vectors = host_eigh((gram + gram.conj().T) / 2)
-        largest = float(own.real.diagonal().max())
+        values, vectors = small_eigh(gram)
+        largest = float(own.real.trace())
         if is_first and largest > 1e-280:
+            is_clean = values[0] > 1e-3 * largest
             values = np.maximum(values, 1e-16 * largest)
         else:
             values, vectors = values[values > 1e-14], vectors[:, values > 1e-14]
-        is_clean = not is_first and bool(np.all(values > 0.1 * max(1, largest)))
+            is_clean = np.all(values > 1e-3 * max(1, largest))
         lengths = np.sqrt(values)
         inverse, new = vectors / lengths, (vectors * lengths).conj().T
-    return _Round(np.concatenate([-old @ inverse, inverse]), old, new, is_clean)
+    return _Round(np.concatenate([-old @ inverse, inverse]), old, new, bool(is_clean))
