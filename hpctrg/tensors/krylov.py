@@ -149,7 +149,7 @@ class _Solver:
                 return self.largest_degeneracy()
             # A look costs as much as a pass or two, so the next is where convergence is expected.
             rate = self.estimate.bits_per_product(width) * (1 if self.hermitian else 2)
-            passes = round(math.log2(excess) / max(1.5, rate))
+            passes = math.ceil(math.log2(excess) / max(1.5, rate))
             passes = max(1, min(self.restart(projected, width), passes))
         raise NumericalError(
             f"a truncated SVD has not converged in {MOST_PASSES} passes; "

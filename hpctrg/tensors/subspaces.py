@@ -157,9 +157,9 @@ class Basis:
         new = {q: _identity(m.shape[0]) for q, m in block.items()}
         if any(self.counts.values()):
             recent = {q: self.buffers[q][self.recent[q][0] : self.counts[q]] for q in block}
-            for q, found in space.overlaps(recent, block).items():
-                old[q][self.recent[q][0] :] = found
-                block[q] = block[q] - space.mix(recent[q], found)
+            for q, along in space.overlaps(recent, block).items():
+                old[q][self.recent[q][0] :] = along
+                block[q] = block[q] - space.mix(recent[q], along)
         for attempt in range(5):
             both = {q: self._followed_by(q, m) for q, m in block.items()}
             overlaps = list(space.overlaps(both, block).values())
@@ -217,11 +217,11 @@ def _round(overlaps: np.ndarray, is_first: bool) -> _Round:
         values, vectors = small_eigh(gram)
         largest = float(own.real.trace())
         if is_first and largest > 1e-280:
-            is_clean = values[0] > 1e-3 * largest
+            is_clean = bool(values[0] > 1e-3 * largest)
             values = np.maximum(values, 1e-16 * largest)
         else:
             values, vectors = values[values > 1e-14], vectors[:, values > 1e-14]
-            is_clean = np.all(values > 1e-3 * max(1, largest))
+            is_clean = bool(np.all(values > 1e-3 * max(1, largest)))
         lengths = np.sqrt(values)
         inverse, new = vectors / lengths, (vectors * lengths).conj().T
-    return _Round(np.concatenate([-old @ inverse, inverse]), old, new, bool(is_clean))
+    return _Round(np.concatenate([-old @ inverse, inverse]), old, new, is_clean)
