@@ -188,7 +188,9 @@ class Flow:
             self.machine = self.layout.machine
         self.machine.cuts.begin(self.recipe.cuts_of(number), economy.allowance, residual_of(number))
         step = self.recipe.step(self.layout, self.steps_done)
-        step.light_pairs = economy.light_pairs if self.machine.arrays.has_values else 0.0
+        if self.machine.arrays.has_values:
+            step.light_pairs = economy.light_pairs
+            step.may_round = self.recipe.may_round and not self.machine.precision.single
         return step
 
     def _turn_to(self, axis: int, step: StepSettings) -> None:
@@ -216,6 +218,7 @@ class Flow:
         if weighs:
             self.surroundings.unweigh(merged, axis, step)
         history.schedule.append(axis)
+        history.rounded |= step.rounded > 0
         history.cuts.append(self._cuts_made())
         history.axis = (axis + 1) % self.recipe.schedule.dim
         with self.machine.stage("measurement"):

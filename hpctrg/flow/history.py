@@ -65,6 +65,8 @@ class History:
     unweighted: list[int] = field(default_factory=list)
     #: With an environment: the axis last doubled, and the state of its legs that is the message.
     anchor: list[int] = field(default_factory=list)
+    #: Whether light terms were summed in single precision, whose noise would spoil a derivative.
+    rounded: bool = False
 
 
 class Outcome(NamedTuple):

@@ -64,7 +64,7 @@ class Recipe:
     #: Whether to read the transfer matrix along the last axis at every step.
     reads_spectra: bool = False
     tolerance: float | None = None
-    #: Whether the tolerance may choose single precision, whose noise would spoil a derivative.
+    #: Whether steps may choose single precision, whose noise would spoil a derivative.
     may_round: bool = True
     #: The cuts of the central flow, which a shifted one repeats; the first tensor's come first.
     followed: Sequence[Cuts] = ()

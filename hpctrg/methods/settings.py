@@ -17,6 +17,10 @@ class StepSettings:
     bond_weight: float = 0.0
     #: With a tolerance: the share of a triad's weight that its contraction may leave out.
     light_pairs: float = 0.0
+    #: Whether terms that are about as light as the discarded ones may be in single precision.
+    may_round: bool = False
+    #: The share of a triad's weight that then was.
+    rounded: float = 0.0
     #: The largest weight that any one truncation of the pure cell dropped, by stage.
     discarded: dict[str, float] = field(default_factory=dict)
 

@@ -4,6 +4,7 @@ In two dimensions ATRG is already in triad form, and in three the triad gains li
 as ATRG.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -16,7 +17,10 @@ from hpctrg.methods.sites import CanonicalSite
 from hpctrg.methods.stages.contraction import contract_triad
 from hpctrg.methods.stages.squeezers import Squeezers, triad_gram, triad_roots
 from hpctrg.methods.stages.triad_form import Triad, project, triad_form
-from hpctrg.tensors import Diagonal
+from hpctrg.tensors import Diagonal, Tensor
+
+#: With a smaller r^2 D^7, sorting the pairs by weight costs more than single precision saves.
+WORTH_ROUNDING = 5e9
 
 
 def _form(swapped: list[Swapped], pure: list[Triad] | None, step: StepSettings) -> list[Triad]:
@@ -41,13 +45,21 @@ def _squeezers(
     return anisotropic.from_roots(step.layout.run("squeezers", triad_roots, calls), signs, step)
 
 
+def _contract(step: StepSettings, *operands: Tensor) -> Tensor:
+    """Pairs that weigh no more than what the triad has discarded need seven digits only."""
+    e, f, _, _, *m = operands
+    products = math.prod([*e.shape[:2], *f.shape[1::2], *(t.shape[2] for t in m)])
+    if step.may_round and products > WORTH_ROUNDING:
+        step.rounded = step.discarded["triad"]
+    return contract_triad(*operands, left_out=step.light_pairs, rounded=step.rounded)
+
+
 def merge(cells: Cells[CanonicalSite], step: StepSettings) -> dict[str, CanonicalSite]:
     if len(cells[PURE][0].signs) < 4:
         return atrg.METHOD.merge(cells, step)
     # Light pairs matter at second order only if the other block is this one's mirror image.
-    light = step.light_pairs if cells[PURE][0].v is None else 0.0
-    stages = BlockStages(_form, _squeezers, partial(contract_triad, light=light))
-    return anisotropic.merge(stages, cells, step)
+    contract = partial(_contract, step) if cells[PURE][0].v is None else contract_triad
+    return anisotropic.merge(BlockStages(_form, _squeezers, contract), cells, step)
 
 
 METHOD = replace(atrg.METHOD, merge=merge, keys=("r", *atrg.METHOD.keys), default_r=7)

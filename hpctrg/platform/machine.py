@@ -65,9 +65,9 @@ class Machine:
     def held_by(self, rank: int | None) -> "Machine":
         return replace(self, holder=rank)
 
-    def dtype(self, is_complex: bool, large: bool = False) -> np.dtype[Any]:
+    def dtype(self, is_complex: bool, large: bool = False, single: bool = False) -> np.dtype[Any]:
         """Double precision, except for `large` products and tensors when mixed."""
-        if large and self.precision.single:
+        if single or (large and self.precision.single):
             return np.dtype(np.complex64 if is_complex else np.float32)
         return np.dtype(np.complex128 if is_complex else np.float64)
 

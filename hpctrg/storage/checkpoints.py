@@ -177,6 +177,7 @@ class Checkpoints:
             manifest["flow"] != self.flow_key
             or not recipe.schedule.leads_through(history.schedule, history.closed)
             or not {found.name for found in recipe.impurities} <= set(manifest["impurities"])
+            or (history.rounded and not recipe.may_round)
         ):
             return None
         with self.layout.machine.stage("checkpoint"):

@@ -1,11 +1,11 @@
-"""Contractions that leave out part of a sum over two lines, band by band.
+"""Contractions over two lines, band by band, that leave out or round part of the sum.
 
     x ->                        x ->
-a   # # # # # # # #         a   o o . . . .
-|   # # # # . . . .         |   # # o o . .         # computed, o halved, . left out
-v   # # . . . . . .         v   # # # # o o
+a   # # # # # # + +         a   o o . . . .         # computed     + in single precision
+|   # # # + + + . .         |   # # o o . .         o halved       . left out
+v   # + + + . . . .         v   # # # # o o
 
-    heavy pairs                 half of a Hermitian sum
+    pairs by weight             half of a Hermitian sum
 """
 
 import itertools
@@ -14,6 +14,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from hpctrg.platform.machine import Machine
 from hpctrg.tensors.blocks import typical_size
 from hpctrg.tensors.contraction import Weights, contract
 from hpctrg.tensors.legs import Diagonal, Span, tiles
@@ -27,38 +28,55 @@ BANDS = 4
 NARROWEST = 20
 
 
-def contract_heavy_pairs(
-    formula: str, *operands: Tensor, pair: Mapping[str, Diagonal], light: float, hints: Hints
+def contract_by_weight(
+    formula: str,
+    *operands: Tensor,
+    pair: Mapping[str, Diagonal],
+    left_out: float,
+    rounded: float,
+    hints: Hints,
 ) -> Tensor:
-    """Without the lightest pairs of states on two lines, whose weights add up to a share `light`.
+    """The lightest pairs of states on two lines are left out, and the next ones are `rounded`.
 
-    `pair` has the weights of the states of each line. They rise within a sector.
+    Both are shares of the weight, counted from the lightest pair. Rounded pairs are summed in
+    single precision. `pair` has the weights of the states of each line, rising within a sector.
     """
     (a, on_a), (x, on_x) = pair.items()
-    machine = operands[0].machine
+    edges, (heavy, kept) = _staircases(
+        on_a, on_x, (max(left_out, rounded), left_out), operands[0].machine
+    )
+    total = None
+    for lows, highs, is_light in ((0 * heavy, heavy, False), (heavy, kept, True)):
+        start, these = 0, hints._replace(single=is_light)
+        for (low, high), run in itertools.groupby(zip(lows, highs, strict=True)):
+            stop = start + len(list(run))
+            if low < high:
+                band = {a: _ranked(on_a, edges[start], edges[stop]), x: _ranked(on_x, low, high)}
+                parts = _within(formula, operands, band)
+                total = contract(formula, *parts, hints=these, onto=total)
+            start = stop
+    assert total is not None
+    return total
+
+
+def _staircases(
+    on_a: Diagonal, on_x: Diagonal, shares: Sequence[float], machine: Machine
+) -> tuple[np.ndarray, list[np.ndarray]]:
+    """The edges of the bands of a, and how many states of x each keeps if a share is given up."""
     falling_a, falling_x = (-np.sort(-w.values) / w.values.sum() for w in (on_a, on_x))
     ends_a, ends_x = (multiplet_ends(w, machine) for w in (falling_a, falling_x))
     wanted = len(falling_a) * 0.5 ** np.arange(BANDS)
     edges = np.unique([0, *ends_a[np.searchsorted(ends_a, wanted)]])
 
-    # A band gives up its multiplets of x from the lightest on, for as long as `light` lasts.
+    # A band gives up its multiplets of x from the lightest on, for as long as the share lasts.
     in_band = np.add.reduceat(falling_a, edges[:-1])
     starts = ends_x[:-1]
     lost = np.outer(in_band, np.add.reduceat(falling_x, [0, *starts])[1:])
     density = np.outer(in_band / np.diff(edges), falling_x[starts])
     order = np.argsort(density, axis=None, kind="stable")
-    dropped = np.zeros(lost.size, bool)
-    dropped[order[np.cumsum(lost.ravel()[order]) <= light]] = True
-    counts = ends_x[(~dropped).reshape(lost.shape).sum(axis=1)]
-
-    total, start = None, 0
-    for count, run in itertools.groupby(zip(counts, edges[1:], strict=True), lambda b: b[0]):
-        stop = max(edge for _, edge in run)
-        band = {a: _ranked(on_a, start, stop), x: _ranked(on_x, 0, count)}
-        total = contract(formula, *_within(formula, operands, band), hints=hints, onto=total)
-        start = stop
-    assert total is not None
-    return total
+    summed = np.zeros(lost.size)
+    summed[order] = np.cumsum(lost.ravel()[order])
+    return edges, [ends_x[(summed.reshape(lost.shape) >= s).sum(axis=1)] for s in shares]
 
 
 def _ranked(weights: Diagonal, start: int, stop: int) -> Span:

@@ -44,7 +44,8 @@ def gram(
 ) -> Tensor:
     """G[x, x'] = sum_y t[x, y] conj(t[x', y]) in double precision, whole on every rank.
 
-    t is the left side of the formula, x its right side, and y the other open legs of t.
+    t is the left side of the formula, x its right side, and y the other open legs of t. The hints
+    on precision are for t alone.
     """
     return _Contraction(formula, True, hints, operands, weights or {}).run()
 
@@ -65,8 +66,12 @@ class _Contraction:
             (t for t in operands if t.cut is not None), operands[0]
         ).machine
         self.arrays = machine.arrays
-        self.dtype = machine.dtype(any(t.dtype.kind == "c" for t in operands), hints.large)
-        room, preferred = (n / self.dtype.itemsize for n in (machine.room, self.arrays.tile_bytes))
+        is_complex = any(t.dtype.kind == "c" for t in operands)
+        self.dtype = machine.dtype(is_complex, hints.large, hints.single)
+        #: Of a Gram matrix, whose factor alone may be in single precision.
+        self.double = machine.dtype(is_complex)
+        itemsize = (self.double if is_gram else self.dtype).itemsize
+        room, preferred = (n / itemsize for n in (machine.room, self.arrays.tile_bytes))
         self.small_tile = min(room, preferred)
         shapes = tuple(Operand(t.legs, t.order, t.cut) for t in operands)
         self.program = program_for(
@@ -147,7 +152,9 @@ class _Contraction:
         if data.graded and node.signed:
             on_left = node.signed == "left"
             signs = parity.pairing(data.legs, columns if on_left else rows, on_left)
-        matrices = data.matrices(rows, columns, self.dtype, signs)
+        matrices = data.matrices(
+            rows, columns, self.double if node is self.root else self.dtype, signs
+        )
         if node is not self.root:
             self.values[node] = matrices, data.charge
             return
@@ -197,7 +204,7 @@ class _Contraction:
     def _new_result(self) -> Blocks:
         if self.program.is_gram:
             rows = tuple(self.legs[c] for c in self.root.rows)
-            return Blocks.new(self.arrays, rows + duals(rows), 0, self.dtype, len(rows), zero=True)
+            return Blocks.new(self.arrays, rows + duals(rows), 0, self.double, len(rows), zero=True)
         legs = tuple(self.legs[c].part(self.mine[c]) for c in self.root.labels)
         charge = sum(operand.charge for operand in self.operands)
         first = self.root.children[0]

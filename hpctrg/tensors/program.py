@@ -23,6 +23,8 @@ class Hints(NamedTuple):
     tile_if_short: str = ""
     #: A large product, which `precision: mixed` computes and stores in single precision.
     large: bool = False
+    #: In single precision whatever the machine's is; a sum `onto` a result keeps that one's.
+    single: bool = False
     #: Prefer tiles of up to this many times the first operand, for wider products.
     tile_growth: int = 0
     #: For the form ((L, R), W), the label that L shares with W; see `stacked.py`.

@@ -48,10 +48,10 @@ def add_stacked_product(
 def _piece(out: Blocks, left: Array, right: Array, w: Array, whole: bool) -> Array:
     arrays, (na, nc, np_), (nx, ng, _) = out.arrays, left.shape, right.shape
     if not whole:
-        part, right = right, arrays.empty(right.shape, out.dtype)
+        part, right = right, arrays.empty(right.shape, left.dtype)
         arrays.copy(right, part)
     right, left = right.reshape((nx * ng, nc)), left.reshape((na * nc, np_))
-    t = arrays.empty((na * nx * ng, np_), out.dtype)
+    t = arrays.empty((na * nx * ng, np_), left.dtype)
     for a in arrays.loop(range(na)):
         arrays.matmul(right, left[a * nc : (a + 1) * nc], t[a * nx * ng : (a + 1) * nx * ng])
     product = arrays.matmul(w.reshape((w.shape[0], na * nx)), t.reshape((na * nx, ng * np_)))

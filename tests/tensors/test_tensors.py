@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from hpctrg.tensors import Diagonal, Hints, Leg, Tensor, contract, gram
-from hpctrg.tensors.bands import contract_heavy_pairs
+from hpctrg.tensors.bands import contract_by_weight
 from hpctrg.tensors.decompositions import roots, split_all
 from hpctrg.tensors.implicit import split_chain
 
@@ -112,8 +112,8 @@ def test_a_chain_has_one_svd_whether_or_not_its_links_are_joined(machine, room):
     np.testing.assert_allclose(np.sort(found.s.values)[::-1], np.linalg.svd(matrix)[1][:5])
 
 
-@pytest.mark.parametrize("light", [1e-9, 1e-4, 1e-2])
-def test_only_the_lightest_pairs_are_left_out(machine, light):
+def sum_of_weights(machine, left_out, rounded):
+    """Each pair contributes its weight, and all weights add up to one."""
     rng, leg = np.random.default_rng(0), Leg.of({0: 17, 1: 14}, 1, 2)
     end = Leg.of({0: 1, 1: 1}, 1, 2)
     pair, vectors = {}, []
@@ -122,10 +122,20 @@ def test_only_the_lightest_pairs_are_left_out(machine, light):
         pair[label] = Diagonal(leg, w)
         vectors.append(Tensor.from_array(machine, np.outer(w / w.sum(), [1, 1]), (leg, end)))
     ones = Tensor.from_array(machine, np.ones((31, 31, 2)), (leg.dual, leg.dual, end))
-    kept = contract_heavy_pairs(
-        "ai,axk,xj->ijk", vectors[0], ones, vectors[1], pair=pair, light=light, hints=Hints()
-    )
-    assert light / 10 < 1 - kept.to_array().sum() <= light
+    operands, shares = (vectors[0], ones, vectors[1]), {"left_out": left_out, "rounded": rounded}
+    found = contract_by_weight("ai,axk,xj->ijk", *operands, pair=pair, hints=Hints(), **shares)
+    return found.to_array().sum()
+
+
+@pytest.mark.parametrize("rounded", [0, 1e-3])
+@pytest.mark.parametrize("light", [1e-9, 1e-4, 1e-2])
+def test_only_the_lightest_pairs_are_left_out(machine, light, rounded):
+    assert light / 10 < 1 - sum_of_weights(machine, light, rounded) <= light + 1e-7 * rounded
+
+
+@pytest.mark.parametrize("rounded", [1e-4, 1e-2, 0.3])
+def test_only_the_lightest_pairs_are_in_single_precision(machine, rounded):
+    assert 1e-10 * rounded < abs(1 - sum_of_weights(machine, 0, rounded)) < 1e-7 * rounded
 
 
 def test_products_are_split_under_the_operand_limit(machine):

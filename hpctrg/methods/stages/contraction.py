@@ -15,7 +15,7 @@ import numpy as np
 
 from hpctrg.methods.stages.squeezers import leg_gram
 from hpctrg.tensors import Diagonal, Hints, Tensor, contract, gram
-from hpctrg.tensors.bands import contract_heavy_pairs
+from hpctrg.tensors.bands import contract_by_weight
 from hpctrg.tensors.decompositions import roots
 
 #: The formula, its tiles, and their size in site tensors. In 3D, narrow tiles make thin products.
@@ -36,19 +36,21 @@ def contract_block(outer: Tensor, inner: Tensor, *m: Tensor) -> Tensor:
 
 
 def contract_triad(
-    e: Tensor, f: Tensor, i: Tensor, j: Tensor, *m: Tensor, light: float = 0.0
+    e: Tensor, f: Tensor, i: Tensor, j: Tensor, *m: Tensor, left_out: float = 0, rounded: float = 0
 ) -> Tensor:
-    """(E M4 F)(I M2 J M3), in O(r^2 D^7), without pairs (A, X) that weigh `light` in all.
+    """(E M4 F)(I M2 J M3), in O(r^2 D^7). Light pairs (A, X) may be `left_out` or `rounded`.
 
     Tiles of A keep both factors far below r^2 D^4.
     """
     formula = "((iAwa,wnp),aXng),((uvA,ulj),(lmX,vmk))->ijkpg"
     operands = (e, m[2], f, i, m[0], j, m[1])
     hints = Hints(ranks_split="i", tile_if_short="g", tile="Ai", stack_on="A", large=True)
-    if not light:
+    if not (left_out or rounded):
         return contract(formula, *operands, hints=hints)
     pair = dict(zip("AX", line_weights(e, f), strict=True))
-    return contract_heavy_pairs(formula, *operands, pair=pair, light=light, hints=hints)
+    return contract_by_weight(
+        formula, *operands, pair=pair, left_out=left_out, rounded=rounded, hints=hints
+    )
 
 
 def line_weights(e: Tensor, f: Tensor) -> list[Diagonal]:

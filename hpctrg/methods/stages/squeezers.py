@@ -95,6 +95,6 @@ def triad_roots(block: Triad, other: Tensor, sigma: Diagonal) -> list[Tensor]:
     e, f, i, j = block
     weight = roots([other], scale_rows=True)[0].scaled(0, sigma.inverse())
     f = contract("aXng,gp->aXnp", f, weight, hints=Hints(tile="nX", large=True)).sliced(3)
-    outer = [gram(f"iAwa,uvA->{leg}a", e, i, hints=Hints(tile="iw")) for leg in "uv"]
-    inner = [gram(f"aXng,lmX->{leg}a", f, j, hints=Hints(tile="gn")) for leg in "lm"]
+    outer = [gram(f"iAwa,uvA->{leg}a", e, i, hints=Hints(tile="iw", large=True)) for leg in "uv"]
+    inner = [gram(f"aXng,lmX->{leg}a", f, j, hints=Hints(tile="gn", large=True)) for leg in "lm"]
     return pair_roots([*outer, leg_gram(e, 2, 3)], [*inner, leg_gram(f, 2, 0)])

@@ -30,12 +30,12 @@ def triad_form(outer: Tensor, source: Tensor, factor: SwapFactor, keep: int) -> 
     """The triad of A = `outer` and X sigma = `source` z, and the discarded weight."""
     z = factor.z
     (weight,) = roots([factor.weight], scale_rows=True)
-    on_uv = gram("iuvwa,ap->uv", outer, weight, hints=Hints(tile="wi"))
+    on_uv = gram("iuvwa,ap->uv", outer, weight, hints=Hints(tile="wi", large=True))
     if z.shape[2] * z.shape[3] > 1.5 * z.shape[0] * z.shape[1]:
         (narrow_z,) = roots([gram("cbag->cb", z, hints=Hints(ranks_split="g", tile="g"))])
-        on_lm = gram("clmnb,cbp->lm", source, narrow_z, hints=Hints(tile="n"))
+        on_lm = gram("clmnb,cbp->lm", source, narrow_z, hints=Hints(tile="n", large=True))
     else:
-        on_lm = gram("clmnb,cbag->lm", source, z, hints=Hints(tile="n"))
+        on_lm = gram("clmnb,cbag->lm", source, z, hints=Hints(tile="n", large=True))
     i, j = leading_states([on_uv, on_lm], keep)
     return project(outer, source, factor, i.u, j.u), max(i.discarded, j.discarded)
 

@@ -1,0 +1,49 @@
+"""Light pairs of a triad in single precision, here at any size, against all in double."""
+
+import pytest
+from support import ising, job, run, run_many
+
+import hpctrg
+
+CASE = (ising(4, 6.7), "triad", 6, 7)
+
+
+@pytest.fixture
+def at_any_size(monkeypatch):
+    return lambda: monkeypatch.setattr("hpctrg.methods.triad.WORTH_ROUNDING", 0)
+
+
+@pytest.mark.on_device
+@pytest.mark.parametrize("more", [{}, {"symmetry": "mirror"}, {"tolerance": 1e-8}], ids=str)
+def test_ln_z_keeps_eleven_digits(at_any_size, more):
+    double = run(*CASE, r=3, **more)
+    at_any_size()
+    found = run(*CASE, r=3, **more)
+    assert 1e-15 < abs(found.log_z - double.log_z) < 2e-11
+    assert found.costs["contraction"]["flops"] < 1.3 * double.costs["contraction"]["flops"]
+
+
+def test_a_triad_that_discards_nothing_stays_exact(at_any_size):
+    exact = run(*CASE[:3], 5, r=6)
+    at_any_size()
+    assert run(*CASE[:3], 5, r=6).log_z == pytest.approx(exact.log_z, abs=2e-15)
+
+
+def test_a_derivative_takes_no_rounded_step_nor_its_checkpoint(at_any_size):
+    plain = job(*CASE[:3], 5, r=3, output="out")
+    wanted = plain | {"observables": ["specific_heat"]}
+    (double,) = hpctrg.run(wanted | {"output": "other"})
+    at_any_size()
+    hpctrg.run(plain)
+    (found,) = hpctrg.run(wanted)
+    assert (found.log_z, found.specific_heat) == (double.log_z, double.specific_heat)
+    assert hpctrg.run(plain | {"lattice": {"steps": 6}})[0].first_step == 5
+
+
+@pytest.mark.mpi
+def test_ranks_round_the_same_pairs():
+    jobs = [job(*CASE, r=3, layout=layout) for layout in ("sharded", "paper")]
+    prelude = "import hpctrg.methods.triad as triad; triad.WORTH_ROUNDING = 0"
+    double = run(*CASE, r=3)
+    for found in run_many(jobs, 3, prelude):
+        assert 1e-15 < abs(found["log_z"] - double.log_z) < 2e-11
