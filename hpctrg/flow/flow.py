@@ -188,9 +188,9 @@ class Flow:
             self.machine = self.layout.machine
         self.machine.cuts.begin(self.recipe.cuts_of(number), economy.allowance, residual_of(number))
         step = self.recipe.step(self.layout, self.steps_done)
-        if self.machine.arrays.has_values:
-            step.light_pairs = economy.light_pairs
-            step.may_round = self.recipe.may_round and not self.machine.precision.single
+        arrays, is_double = self.machine.arrays, not self.machine.precision.single
+        step.light_pairs = economy.light_pairs if arrays.has_values else 0.0
+        step.may_round = self.recipe.may_round and is_double and arrays.single_is_faster
         return step
 
     def _turn_to(self, axis: int, step: StepSettings) -> None:

@@ -30,6 +30,8 @@ class Arrays:
     has_values = True
     #: The tile size in bytes beyond which larger products are no faster.
     tile_bytes = 16 << 20
+    #: Whether products in single precision are faster than in double.
+    single_is_faster = True
     #: The most bytes in one message.
     message_bytes = 1 << 30
     #: No operand or result of one product has more elements: cuBLAS counts in 32 bits.

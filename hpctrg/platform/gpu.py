@@ -17,6 +17,8 @@ DECOMPOSITION_LIMIT = 18000
 GPU_TILE_BYTES = 1 << 30
 #: It bounds the buffers that messages pass through.
 GPU_MESSAGE_BYTES = 1 << 27
+#: A100 and H100, whose data sheets give double precision on tensor cores the rate of single.
+_FAST_DOUBLE = ("80", "90")
 #: Elements in an operand or a result.
 _LARGE_PRODUCT = 1 << 24
 #: CuPy uploads through a pinned buffer as large as the array, and keeps that buffer.
@@ -61,6 +63,7 @@ class GpuArrays(Arrays):
         import cupy
 
         self.xp = cupy
+        self.single_is_faster = getattr(self.device, "compute_capability", "") not in _FAST_DOUBLE
         self._pool = cupy.get_default_memory_pool()
         self._checked_in_stage: set[tuple[Any, ...]] = set()
         self._checked_in_run: set[tuple[Any, ...]] = set()

@@ -160,6 +160,7 @@ def open_platform(
     )
     if transport == "nccl" and backend != "cupy":
         raise JobError("compute.transport: nccl is for GPUs, and this runs on NumPy").everywhere()
+    arrays.single_is_faster = all(ranks.collect(arrays.single_is_faster))
     device = str(arrays.device.pci_bus_id) if isinstance(arrays, gpu.GpuArrays) else None
     places = ranks.collect((socket.gethostname(), device))
     ranks.connect(arrays, transport or "auto", gpu_aware, len(set(places)) == len(places))

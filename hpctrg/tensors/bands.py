@@ -41,10 +41,16 @@ def contract_by_weight(
     Both are shares of the weight, counted from the lightest pair. Rounded pairs are summed in
     single precision. `pair` has the weights of the states of each line, rising within a sector.
     """
+    machine, moved = operands[0].machine, _moved(formula, operands, hints.ranks_split)
+    if all(typical_size(t.legs, t.shape) * t.dtype.itemsize <= 2 * machine.room for t in moved):
+        operands = tuple(t.whole() if t in moved else t for t in operands)
+    else:
+        rounded = 0  # each band would move them again
+    if not machine.arrays.has_values:  # a plan counts the most that it can take
+        return contract(formula, *operands, hints=hints)
+
     (a, on_a), (x, on_x) = pair.items()
-    edges, (heavy, kept) = _staircases(
-        on_a, on_x, (max(left_out, rounded), left_out), operands[0].machine
-    )
+    edges, (heavy, kept) = _staircases(on_a, on_x, (max(left_out, rounded), left_out), machine)
     total = None
     for lows, highs, is_light in ((0 * heavy, heavy, False), (heavy, kept, True)):
         start, these = 0, hints._replace(single=is_light)
@@ -57,6 +63,12 @@ def contract_by_weight(
             start = stop
     assert total is not None
     return total
+
+
+def _moved(formula: str, operands: Sequence[Tensor], label: str) -> list[Tensor]:
+    """The operands that are sliced along another label."""
+    labelled = zip(parse(formula)[1], operands, strict=True)
+    return [t for term, t in labelled if t.cut is not None and term[t.cut] != label]
 
 
 def _staircases(

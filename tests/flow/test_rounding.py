@@ -1,9 +1,13 @@
 """Light pairs of a triad in single precision, here at any size, against all in double."""
 
+import tracemalloc
+
 import pytest
 from support import ising, job, run, run_many
 
 import hpctrg
+from hpctrg.jobs.written_job import WrittenJob
+from hpctrg.planning.planner import Planner, Setup
 
 CASE = (ising(4, 6.7), "triad", 6, 7)
 
@@ -47,3 +51,25 @@ def test_ranks_round_the_same_pairs():
     double = run(*CASE, r=3)
     for found in run_many(jobs, 3, prelude):
         assert 1e-15 < abs(found["log_z"] - double.log_z) < 2e-11
+
+
+@pytest.mark.parametrize(("capability", "rounds"), [("70", True), ("80", False)])
+def test_a_gpu_rounds_only_if_that_is_faster(
+    stand_in, at_any_size, monkeypatch, capability, rounds
+):
+    monkeypatch.setattr(type(stand_in.cuda.Device(0)), "compute_capability", capability)
+    double = run(*CASE[:3], 5, r=3, backend="cupy")
+    at_any_size()
+    assert (run(*CASE[:3], 5, r=3, backend="cupy").log_z != double.log_z) == rounds
+
+
+def test_a_plan_bounds_the_memory_of_a_rounded_run(at_any_size):
+    at_any_size()
+    case = (ising(4, 6.7), "triad", 10, 6)
+    plan = Planner(WrittenJob.of(job(*case)).points()[0]).plan(Setup(1, False, 10**11))
+    run(*case[:2], 2, 1)  # imports
+    tracemalloc.start()
+    run(*case, backend="numpy")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < plan.array_memory < 3 * peak

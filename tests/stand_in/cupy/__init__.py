@@ -243,8 +243,11 @@ def _device_count():
 
 
 class _Device:
+    compute_capability = "70"
+
     def __init__(self, device):
-        CALLS.update((f"cuda.Device.{name}", None, ()) for name in ("pci_bus_id", "mem_info"))
+        names = ("pci_bus_id", "mem_info", "compute_capability")
+        CALLS.update((f"cuda.Device.{name}", None, ()) for name in names)
         self.id, self.pci_bus_id, self.mem_info = device, _visible()[device], (2**33, 2**33)
 
     @noted("cuda.Device.use")
