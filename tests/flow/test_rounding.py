@@ -63,7 +63,7 @@ def test_a_gpu_rounds_only_if_that_is_faster(
     assert (run(*CASE[:3], 5, r=3, backend="cupy").log_z != double.log_z) == rounds
 
 
-def test_a_plan_bounds_the_memory_of_a_rounded_run(at_any_size):
+def test_a_plan_has_the_memory_of_a_rounded_run(at_any_size):
     at_any_size()
     case = (ising(4, 6.7), "triad", 10, 6)
     plan = Planner(WrittenJob.of(job(*case)).points()[0]).plan(Setup(1, False, 10**11))
@@ -72,4 +72,4 @@ def test_a_plan_bounds_the_memory_of_a_rounded_run(at_any_size):
     run(*case, backend="numpy")
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < plan.array_memory < 3 * peak
+    assert plan.array_memory == pytest.approx(peak, rel=0.2)
