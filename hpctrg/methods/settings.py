@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 from hpctrg.methods.layouts import Layout
+from hpctrg.tensors import Diagonal
 from hpctrg.tensors.krylov import Sketch
 
 
@@ -15,6 +16,8 @@ class StepSettings:
     sketch: Sketch | None
     seed: tuple[int, ...]
     bond_weight: float = 0.0
+    #: What the states of the pure triad's lines A and X weigh, once it is formed.
+    line_weights: tuple[Diagonal, ...] = ()
     #: With a tolerance: the share of a triad's weight that its contraction may leave out.
     light_pairs: float = 0.0
     #: Whether terms that are about as light as the discarded ones may be in single precision.

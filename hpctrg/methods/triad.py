@@ -18,6 +18,7 @@ from hpctrg.methods.stages.contraction import contract_triad
 from hpctrg.methods.stages.squeezers import Squeezers, triad_gram, triad_roots
 from hpctrg.methods.stages.triad_form import Triad, project, triad_form
 from hpctrg.tensors import Diagonal, Tensor
+from hpctrg.tensors.bands import LightPairs
 
 #: With a smaller r^2 D^7, sorting the pairs by weight costs more than single precision saves.
 WORTH_ROUNDING = 5e9
@@ -27,8 +28,9 @@ def _form(swapped: list[Swapped], pure: list[Triad] | None, step: StepSettings) 
     if pure is None:
         keep = step.r * step.bond_dim
         found = step.layout.run("triad", triad_form, [(*block, keep) for block in swapped])
-        step.report("triad", *(discarded for _, discarded in found))
-        return [block for block, _ in found]
+        step.report("triad", *(block.discarded for block in found))
+        step.line_weights = found[0].weights
+        return [block.triad for block in found]
     isometries = [(block.i, block.j) for block in pure]
     if len(pure) == 1:
         isometries.append((pure[0].i.conj(), pure[0].j.conj()))
@@ -51,7 +53,8 @@ def _contract(step: StepSettings, *operands: Tensor) -> Tensor:
     products = math.prod([*e.shape[:2], *f.shape[1::2], *(t.shape[2] for t in m)])
     if step.may_round and products > WORTH_ROUNDING:
         step.rounded = step.discarded["triad"]
-    return contract_triad(*operands, left_out=step.light_pairs, rounded=step.rounded)
+    light = LightPairs(step.line_weights, step.light_pairs, step.rounded)
+    return contract_triad(*operands, light=light if light.left_out or light.rounded else None)
 
 
 def merge(cells: Cells[CanonicalSite], step: StepSettings) -> dict[str, CanonicalSite]:

@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from functools import lru_cache
 from typing import Any, TypeVar
 
@@ -183,14 +182,6 @@ def host_eigh(a: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     if not reproduces(np, a, v, w, v.conj().T):
         raise NumericalError(f"no driver diagonalizes a matrix of shape {a.shape}")
     return w, v
-
-
-def small_eigh(a: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Up to 25 rows LAPACK's fast driver is its slow one, and the check would cost more than it."""
-    if len(a) <= 25 and np.isfinite(a.trace()):
-        with suppress(np.linalg.LinAlgError):
-            return np.linalg.eigh(a)
-    return host_eigh((a + a.conj().T) / 2)
 
 
 def host_svd(a: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

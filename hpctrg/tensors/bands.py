@@ -11,6 +11,7 @@ v   # + + + . . . .         v   # # # # o o
 import itertools
 import math
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,19 +29,21 @@ BANDS = 4
 NARROWEST = 20
 
 
-def contract_by_weight(
-    formula: str,
-    *operands: Tensor,
-    pair: Mapping[str, Diagonal],
-    left_out: float,
-    rounded: float,
-    hints: Hints,
-) -> Tensor:
-    """The lightest pairs of states on two lines are left out, and the next ones are `rounded`.
+class LightPairs(NamedTuple):
+    """Shares of the weight of all pairs of states on two lines, counted from the lightest pair."""
 
-    Both are shares of the weight, counted from the lightest pair. Rounded pairs are summed in
-    single precision. `pair` has the weights of the states of each line, rising within a sector.
-    """
+    #: Of the states of each line. They rise within a sector.
+    weights: Sequence[Diagonal]
+    left_out: float
+    #: What is not left out of this share is summed in single precision.
+    rounded: float
+
+
+def contract_by_weight(
+    formula: str, *operands: Tensor, pair: str, light: LightPairs, hints: Hints
+) -> Tensor:
+    """`contract`, for less, where `pair` has the labels of the two lines."""
+    (on_a, on_x), left_out, rounded = light
     machine, moved = operands[0].machine, _moved(formula, operands, hints.ranks_split)
     if all(typical_size(t.legs, t.shape) * t.dtype.itemsize <= 2 * machine.room for t in moved):
         operands = tuple(t.whole() if t in moved else t for t in operands)
@@ -49,7 +52,6 @@ def contract_by_weight(
     if not machine.arrays.has_values:  # a plan counts the most that it can take
         return contract(formula, *operands, hints=hints)
 
-    (a, on_a), (x, on_x) = pair.items()
     edges, (heavy, kept) = _staircases(on_a, on_x, (max(left_out, rounded), left_out), machine)
     total = None
     for lows, highs, is_light in ((0 * heavy, heavy, False), (heavy, kept, True)):
@@ -57,8 +59,8 @@ def contract_by_weight(
         for (low, high), run in itertools.groupby(zip(lows, highs, strict=True)):
             stop = start + len(list(run))
             if low < high:
-                band = {a: _ranked(on_a, edges[start], edges[stop]), x: _ranked(on_x, low, high)}
-                parts = _within(formula, operands, band)
+                spans = _ranked(on_a, edges[start], edges[stop]), _ranked(on_x, low, high)
+                parts = _within(formula, operands, dict(zip(pair, spans, strict=True)))
                 total = contract(formula, *parts, hints=these, onto=total)
             start = stop
     assert total is not None

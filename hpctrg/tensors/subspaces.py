@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hpctrg.platform.arrays import Array, small_eigh
+from hpctrg.platform.arrays import Array, host_eigh
 from hpctrg.platform.machine import Machine
 from hpctrg.tensors import slices
 from hpctrg.tensors.blocks import Blocks
@@ -214,7 +214,7 @@ def _round(overlaps: np.ndarray, is_first: bool) -> _Round:
     if not is_first and abs(gram - one).max() < 1e-8:  # the roots to first order are exact
         inverse, new, is_clean = 1.5 * one - gram / 2, (one + gram) / 2, True
     else:
-        values, vectors = small_eigh(gram)
+        values, vectors = host_eigh((gram + gram.conj().T) / 2)
         largest = float(own.real.trace())
         if is_first and largest > 1e-280:
             is_clean = bool(values[0] > 1e-3 * largest)

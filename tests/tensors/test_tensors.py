@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from hpctrg.tensors import Diagonal, Hints, Leg, Tensor, contract, gram
-from hpctrg.tensors.bands import contract_by_weight
+from hpctrg.tensors.bands import LightPairs, contract_by_weight
 from hpctrg.tensors.decompositions import roots, split_all
 from hpctrg.tensors.implicit import split_chain
 
@@ -116,14 +116,14 @@ def sum_of_weights(machine, left_out, rounded):
     """Each pair contributes its weight, and all weights add up to one."""
     rng, leg = np.random.default_rng(0), Leg.of({0: 17, 1: 14}, 1, 2)
     end = Leg.of({0: 1, 1: 1}, 1, 2)
-    pair, vectors = {}, []
-    for label in "ax":
+    weights, vectors = [], []
+    for _ in "ax":
         w = np.concatenate([np.sort(rng.random(n) ** 6) for _, n in leg.sectors])
-        pair[label] = Diagonal(leg, w)
+        weights.append(Diagonal(leg, w))
         vectors.append(Tensor.from_array(machine, np.outer(w / w.sum(), [1, 1]), (leg, end)))
     ones = Tensor.from_array(machine, np.ones((31, 31, 2)), (leg.dual, leg.dual, end))
-    operands, shares = (vectors[0], ones, vectors[1]), {"left_out": left_out, "rounded": rounded}
-    found = contract_by_weight("ai,axk,xj->ijk", *operands, pair=pair, hints=Hints(), **shares)
+    operands, light = (vectors[0], ones, vectors[1]), LightPairs(weights, left_out, rounded)
+    found = contract_by_weight("ai,axk,xj->ijk", *operands, pair="ax", light=light, hints=Hints())
     return found.to_array().sum()
 
 

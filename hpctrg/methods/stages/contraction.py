@@ -11,12 +11,8 @@
 Each rank holds a slice of the first tensor along i and makes that slice of the result.
 """
 
-import numpy as np
-
-from hpctrg.methods.stages.squeezers import leg_gram
-from hpctrg.tensors import Diagonal, Hints, Tensor, contract, gram
-from hpctrg.tensors.bands import contract_by_weight
-from hpctrg.tensors.decompositions import roots
+from hpctrg.tensors import Hints, Tensor, contract
+from hpctrg.tensors.bands import LightPairs, contract_by_weight
 
 #: The formula, its tiles, and their size in site tensors. In 3D, narrow tiles make thin products.
 _ATRG = {
@@ -36,29 +32,15 @@ def contract_block(outer: Tensor, inner: Tensor, *m: Tensor) -> Tensor:
 
 
 def contract_triad(
-    e: Tensor, f: Tensor, i: Tensor, j: Tensor, *m: Tensor, left_out: float = 0, rounded: float = 0
+    e: Tensor, f: Tensor, i: Tensor, j: Tensor, *m: Tensor, light: LightPairs | None = None
 ) -> Tensor:
-    """(E M4 F)(I M2 J M3), in O(r^2 D^7). Light pairs (A, X) may be `left_out` or `rounded`.
+    """(E M4 F)(I M2 J M3), in O(r^2 D^7), with less care for the `light` pairs (A, X).
 
     Tiles of A keep both factors far below r^2 D^4.
     """
     formula = "((iAwa,wnp),aXng),((uvA,ulj),(lmX,vmk))->ijkpg"
     operands = (e, m[2], f, i, m[0], j, m[1])
     hints = Hints(ranks_split="i", tile_if_short="g", tile="Ai", stack_on="A", large=True)
-    if not (left_out or rounded):
+    if light is None:
         return contract(formula, *operands, hints=hints)
-    pair = dict(zip("AX", line_weights(e, f), strict=True))
-    return contract_by_weight(
-        formula, *operands, pair=pair, left_out=left_out, rounded=rounded, hints=hints
-    )
-
-
-def line_weights(e: Tensor, f: Tensor) -> list[Diagonal]:
-    """What each state of A and of X carries of the block. The triad has them in rising order."""
-    (on_a,) = roots([leg_gram(f, 0)])
-    found = []
-    for g in (gram("iAwa,ap->A", e, on_a, hints=Hints(tile="wi")), leg_gram(f, 1)):
-        values = abs(g.to_array().diagonal())
-        rising = [np.sort(values[at]) for at in g.legs[0].slices.values()]
-        found.append(Diagonal(g.legs[0], np.concatenate(rising)))
-    return e.machine.ranks.announce(found)
+    return contract_by_weight(formula, *operands, pair="AX", light=light, hints=hints)

@@ -15,7 +15,7 @@ D, Y, H, G, L and K in the places of A, X, E, F, I and J.
 from typing import NamedTuple
 
 from hpctrg.methods.stages.bond_swap import SwapFactor
-from hpctrg.tensors import Hints, Tensor, contract, gram
+from hpctrg.tensors import Diagonal, Hints, Tensor, contract, gram
 from hpctrg.tensors.decompositions import leading_states, roots
 
 
@@ -26,8 +26,15 @@ class Triad(NamedTuple):
     j: Tensor  # [l, m, X]
 
 
-def triad_form(outer: Tensor, source: Tensor, factor: SwapFactor, keep: int) -> tuple[Triad, float]:
-    """The triad of A = `outer` and X sigma = `source` z, and the discarded weight."""
+class Formed(NamedTuple):
+    triad: Triad
+    #: What each state of A and of X carries of the block.
+    weights: tuple[Diagonal, Diagonal]
+    discarded: float
+
+
+def triad_form(outer: Tensor, source: Tensor, factor: SwapFactor, keep: int) -> Formed:
+    """The triad of A = `outer` and X sigma = `source` z."""
     z = factor.z
     (weight,) = roots([factor.weight], scale_rows=True)
     on_uv = gram("iuvwa,ap->uv", outer, weight, hints=Hints(tile="wi", large=True))
@@ -37,7 +44,8 @@ def triad_form(outer: Tensor, source: Tensor, factor: SwapFactor, keep: int) -> 
     else:
         on_lm = gram("clmnb,cbag->lm", source, z, hints=Hints(tile="n", large=True))
     i, j = leading_states([on_uv, on_lm], keep)
-    return project(outer, source, factor, i.u, j.u), max(i.discarded, j.discarded)
+    triad = project(outer, source, factor, i.u, j.u)
+    return Formed(triad, (i.s, j.s), max(i.discarded, j.discarded))
 
 
 def project(outer: Tensor, source: Tensor, factor: SwapFactor, i: Tensor, j: Tensor) -> Triad:
