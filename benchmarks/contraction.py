@@ -1,10 +1,12 @@
 """The contraction stage's rate against this machine's large DGEMM, on one core.
 
 The machine's speed drifts, so a large product is timed every few seconds inside the stage itself,
-and its time is taken out again. Flops are those that are carried out, in blocks.
+and its time is taken out again. Flops are those that are carried out, in blocks, and all are in
+double precision.
 """
 
 import time
+from dataclasses import replace
 
 import numpy as np
 from common import Case, show, verdict
@@ -41,7 +43,7 @@ def main() -> None:
     host.reuse_tile_memory()
     arrays = Sampling()
     recipe = WrittenJob.of(CASE.job()).points()[0].measurement.recipes[None]
-    flow = Flow.start(recipe, Layout(Machine(arrays, Ranks(arrays))))
+    flow = Flow.start(replace(recipe, may_round=False), Layout(Machine(arrays, Ranks(arrays))))
     while not flow.finished:
         flow.advance()
     cost = flow.history.stages["contraction"]

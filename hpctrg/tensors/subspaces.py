@@ -216,12 +216,13 @@ def _round(overlaps: np.ndarray, is_first: bool) -> _Round:
     else:
         values, vectors = host_eigh((gram + gram.conj().T) / 2)
         largest = float(own.real.trace())
+        # With more than this left of a direction, the errors of the basis do not grow in it.
+        enough = max(1e-2 * values[-1], largest - values.sum())
         if is_first and largest > 1e-280:
-            is_clean = bool(values[0] > 1e-3 * largest)
             values = np.maximum(values, 1e-16 * largest)
         else:
             values, vectors = values[values > 1e-14], vectors[:, values > 1e-14]
-            is_clean = bool(np.all(values > 1e-3 * max(1, largest)))
+        is_clean = bool((values > enough).all())
         lengths = np.sqrt(values)
         inverse, new = vectors / lengths, (vectors * lengths).conj().T
     return _Round(np.concatenate([-old @ inverse, inverse]), old, new, is_clean)
