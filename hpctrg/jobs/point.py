@@ -169,7 +169,7 @@ class Point:
             bond_weight=keys.bond_weight or 0.0,
             reads_spectra=job.means != job.observables,
             tolerance=keys.tolerance,
-            may_round=not job.observables,
+            may_round=not job.observables and job.compute.precision != "strict",
         )
         if job.lattice.order == "auto" and self.agreed is None:
             recipe = replace(recipe, schedule=automatic_order(recipe))

@@ -125,7 +125,7 @@ class ComputeKeys(Section):
     backend: Annotated[str, one_of("auto", "numpy", "cupy")] = "auto"
     layout: Annotated[str, one_of("sharded", "paper")] = "sharded"
     symmetry: Annotated[str, one_of("auto", "blocks", "mirror", "none")] = "auto"
-    precision: Annotated[str, one_of("double", "mixed")] = "double"
+    precision: Annotated[str, one_of("double", "mixed", "strict")] = "double"
     memory: Bytes | None = None
     gpu_aware_mpi: Switch = False
     transport: Annotated[str, one_of("auto", "mpi", "nccl")] | None = None

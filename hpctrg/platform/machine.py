@@ -39,6 +39,8 @@ PRECISIONS = {
         True, cutoff=2e-7, gram_cutoff=1e-13, multiplet=1e-4, residual=1e-7, round_off=1e-6
     ),
 }
+#: It differs in that no step may choose single precision for a part of its work.
+PRECISIONS["strict"] = PRECISIONS["double"]
 
 
 @dataclass(frozen=True)

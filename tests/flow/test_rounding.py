@@ -33,6 +33,16 @@ def test_a_triad_that_discards_nothing_stays_exact(at_any_size):
     assert run(*CASE[:3], 5, r=6).log_z == pytest.approx(exact.log_z, abs=2e-15)
 
 
+@pytest.mark.parametrize("more", [{}, {"tolerance": 1e-4}], ids=str)
+def test_strict_precision_rounds_nothing(at_any_size, more):
+    case = (*CASE[:3], 5)
+    strict = run(*case, r=3, precision="strict", **more)
+    at_any_size()
+    assert run(*case, r=3, precision="strict", **more).log_z == strict.log_z
+    assert run(*case, r=3, **more).log_z != strict.log_z
+    assert "mixed" not in strict.get("step_precision", [])
+
+
 def test_a_derivative_takes_no_rounded_step_nor_its_checkpoint(at_any_size):
     plain = job(*CASE[:3], 5, r=3, output="out")
     wanted = plain | {"observables": ["specific_heat"]}
