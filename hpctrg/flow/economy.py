@@ -21,7 +21,7 @@ PAIR_SENSITIVITY = 32.0
 #: While that share is tiny its root counts too, with this factor for each such step.
 PAIR_FIRST_ORDER = 0.03
 #: Single precision in all steps from n on moves ln Z / V by less than this times 2^-n.
-SINGLE_NOISE = 3e-4
+SINGLE_NOISE = 1e-3
 
 
 class Economy(NamedTuple):

@@ -48,10 +48,14 @@ def _squeezers(
 
 
 def _contract(step: StepSettings, *operands: Tensor) -> Tensor:
-    """Pairs that weigh no more than what the triad has discarded need seven digits only."""
+    """Pairs that weigh no more than what the triad has discarded need seven digits only.
+
+    Their noise would grow in an ordered phase if it broke a symmetry, as it does without blocks,
+    or between opposite charges.
+    """
     e, f, _, _, *m = operands
     products = math.prod([*e.shape[:2], *f.shape[1::2], *(t.shape[2] for t in m)])
-    if step.may_round and products > WORTH_ROUNDING:
+    if step.may_round and e.legs[0].modulus == 2 and products > WORTH_ROUNDING:
         step.rounded = step.discarded["triad"]
     light = LightPairs(step.line_weights, step.light_pairs, step.rounded)
     return contract_triad(*operands, light=light if light.left_out or light.rounded else None)

@@ -15,14 +15,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpctrg.platform.machine import Machine
 from hpctrg.tensors.blocks import typical_size
 from hpctrg.tensors.contraction import Weights, contract
 from hpctrg.tensors.legs import Diagonal, Span, tiles
 from hpctrg.tensors.network import legs_by_label, parse
 from hpctrg.tensors.program import Hints
 from hpctrg.tensors.tensor import Tensor
-from hpctrg.tensors.truncation import multiplet_ends
+from hpctrg.tensors.truncation import CLEAR_GAP, cluster_ends
 
 BANDS = 4
 #: Narrower lines make the products of a band too thin.
@@ -52,7 +51,7 @@ def contract_by_weight(
     if not machine.arrays.has_values:  # a plan counts the most that it can take
         return contract(formula, *operands, hints=hints)
 
-    edges, (heavy, kept) = _staircases(on_a, on_x, (max(left_out, rounded), left_out), machine)
+    edges, (heavy, kept) = _staircases(on_a, on_x, (max(left_out, rounded), left_out))
     total = None
     for lows, highs, is_light in ((0 * heavy, heavy, False), (heavy, kept, True)):
         start, these = 0, hints._replace(single=is_light)
@@ -74,15 +73,15 @@ def _moved(formula: str, operands: Sequence[Tensor], label: str) -> list[Tensor]
 
 
 def _staircases(
-    on_a: Diagonal, on_x: Diagonal, shares: Sequence[float], machine: Machine
+    on_a: Diagonal, on_x: Diagonal, shares: Sequence[float]
 ) -> tuple[np.ndarray, list[np.ndarray]]:
     """The edges of the bands of a, and how many states of x each keeps if a share is given up."""
     falling_a, falling_x = (-np.sort(-w.values) / w.values.sum() for w in (on_a, on_x))
-    ends_a, ends_x = (multiplet_ends(w, machine) for w in (falling_a, falling_x))
+    ends_a, ends_x = (cluster_ends(w, CLEAR_GAP) for w in (falling_a, falling_x))
     wanted = len(falling_a) * 0.5 ** np.arange(BANDS)
     edges = np.unique([0, *ends_a[np.searchsorted(ends_a, wanted)]])
 
-    # A band gives up its multiplets of x from the lightest on, for as long as the share lasts.
+    # A band gives up its clusters of x from the lightest on, for as long as the share lasts.
     in_band = np.add.reduceat(falling_a, edges[:-1])
     starts = ends_x[:-1]
     lost = np.outer(in_band, np.add.reduceat(falling_x, [0, *starts])[1:])

@@ -17,6 +17,9 @@ LARGEST_LEADING_MULTIPLET = 32
 _CROSSING = 0.7
 #: A tolerance leaves at least this many states.
 FEWEST = 4
+#: A cut that is free to move goes to a gap this wide. Round-off splits the multiplets of small
+#: values, and in an ordered phase what breaks a symmetry doubles with each step.
+CLEAR_GAP = 3e-3
 VANISHED = "a tensor has vanished: the network is zero, or method.bond_dim is too small for it"
 
 
@@ -85,9 +88,9 @@ def truncate(
 
 
 def _enough(ranked: np.ndarray, machine: Machine) -> int:
-    """The fewest whole multiplets that leave out no more than the step's allowance."""
+    """The fewest values that leave out no more than the step's allowance."""
     rest = np.append(np.cumsum(ranked[::-1] ** 2)[::-1], 0)
-    ends = multiplet_ends(ranked, machine)
+    ends = cluster_ends(ranked, CLEAR_GAP)
     fits = (rest[ends] <= machine.cuts.allowance**2 * rest[0]) & (ends >= min(FEWEST, len(ranked)))
     return int(ends[fits][0])
 

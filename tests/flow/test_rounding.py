@@ -18,13 +18,23 @@ def at_any_size(monkeypatch):
 
 
 @pytest.mark.on_device
-@pytest.mark.parametrize("more", [{}, {"symmetry": "mirror"}, {"tolerance": 1e-8}], ids=str)
+@pytest.mark.parametrize("more", [{}, {"tolerance": 1e-8}], ids=str)
 def test_ln_z_keeps_eleven_digits(at_any_size, more):
     double = run(*CASE, r=3, **more)
     at_any_size()
     found = run(*CASE, r=3, **more)
     assert 1e-15 < abs(found.log_z - double.log_z) < 2e-11
     assert found.costs["contraction"]["flops"] < 1.3 * double.costs["contraction"]["flops"]
+
+
+@pytest.mark.parametrize(
+    ("model", "symmetry"),
+    [(CASE[0], "mirror"), (CASE[0], "blocks"), ({"name": "xy", "dim": 4, "beta": 0.4}, "auto")],
+)
+def test_only_mirrored_z2_blocks_are_rounded(at_any_size, model, symmetry):
+    double = run(model, "triad", 5, 5, r=2, symmetry=symmetry)
+    at_any_size()
+    assert run(model, "triad", 5, 5, r=2, symmetry=symmetry).log_z == double.log_z
 
 
 def test_a_triad_that_discards_nothing_stays_exact(at_any_size):
