@@ -14,6 +14,7 @@ ROUNDS = 4
 # The case, the stage that is timed (None for the whole command), and the target.
 CASES: dict[str, tuple[Case, str | None, float]] = {
     "d16": (Case("triad", 16, 16), None, 1.5),
+    "strict": (Case("triad", 16, 16, compute={"precision": "strict"}), None, 1.5),
     "d20": (Case("triad", 20, 12), None, 1.75),
     "ilo": (Case("triad", 12, 8, r_bond=3), "bond swap", 1.5),
 }
@@ -32,7 +33,7 @@ def compare(case: Case, stage: str | None, target: float) -> list[str]:
     one, two, side_by_side = map(mean, zip(*rounds, strict=True))
     ratios = [a / b for a, b, _ in rounds]
     return [
-        str(case),
+        ", ".join([str(case), *case.compute.values()]),
         stage or "whole command",
         f"{one:.1f}",
         f"{two:.1f}",

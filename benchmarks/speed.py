@@ -13,6 +13,7 @@ from common import CORES, Case, chosen, hpctrg, show, verdict
 VARIANTS: dict[str, dict[str, str]] = {
     "blocks and mirror (default)": {},
     "the same, mixed precision": {"precision": "mixed"},
+    "the same, strict precision": {"precision": "strict"},
     "blocks alone": {"symmetry": "blocks"},
     "mirror alone": {"symmetry": "mirror"},
     "no symmetry": {"symmetry": "none"},
@@ -20,8 +21,8 @@ VARIANTS: dict[str, dict[str, str]] = {
 }
 # The case, and for each variant that is run, the speed-up that it must reach.
 CASES: dict[str, tuple[Case, list[float | None]]] = {
-    "d20": (Case("triad", 20, 12), [13, None]),
-    "d16": (Case("triad", 16, 16), [4, None, None, None, None, None]),
+    "d20": (Case("triad", 20, 12), [13, None, None]),
+    "d16": (Case("triad", 16, 16), [4, None, None, None, None, None, None]),
     "tolerance": (Case("triad", 16, 40, more={"tolerance": 1e-5}), [45, 65]),
     "atrg": (Case("atrg", 12, 12), [None]),
     "ilo": (Case("triad", 10, 12, r_bond=3), [None]),

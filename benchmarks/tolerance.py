@@ -14,6 +14,8 @@ CASES: list[tuple[dict[str, Any], str, int]] = [
     ({"name": "ising", "dim": 3, "temperature": 4.5115}, "atrg", 12),
     ({"name": "ising", "dim": 4, "temperature": 6.7}, "triad", 10),
     ({"name": "xy", "dim": 4, "temperature": 3.3}, "triad", 7),
+    ({"name": "xy", "dim": 4, "temperature": 3.0}, "triad", 9),
+    ({"name": "complex_phi4", "dim": 4, "mass2": 0.01, "coupling": 1, "mu": 0.6}, "triad", 7),
     ({"name": "phi4", "dim": 4, "mass2": 0.1}, "triad", 7),
     ({"name": "xy", "dim": 3, "temperature": 2.2}, "atrg", 9),
     ({"name": "phi4", "dim": 3, "mass2": 0.1}, "atrg", 10),

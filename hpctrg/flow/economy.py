@@ -15,7 +15,9 @@ from hpctrg.tensors import Tensor
 
 #: Dropping a share x of the norm in every truncation of all steps from n on, with x doubling at
 #: each, moves ln Z / V by less than this times x 2^-n; see benchmarks/tolerance.py.
-SENSITIVITY = 4.0
+SENSITIVITY = 6.0
+#: The same for x^2, which counts where x is large and the spectra are flat, as with U(1) charges.
+WEIGHT_SENSITIVITY = 64.0
 #: The same for a share of the weight of a triad's pairs.
 PAIR_SENSITIVITY = 32.0
 #: While that share is tiny its root counts too, with this factor for each such step.
@@ -37,7 +39,7 @@ def economy_of(recipe: Recipe, step: int) -> Economy:
     if recipe.tolerance is None or (recipe.corrects and step <= CORRECTED_STEPS):
         return Economy()
     allowed = recipe.tolerance * 2.0**step
-    allowance = min(1.0, allowed / SENSITIVITY)
+    allowance = min(1.0, allowed / SENSITIVITY, math.sqrt(allowed / WEIGHT_SENSITIVITY))
     if not recipe.may_round:
         return Economy(allowance)
     first_order = PAIR_FIRST_ORDER * max(5, math.log2(0.01 / recipe.tolerance))

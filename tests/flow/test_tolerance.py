@@ -53,6 +53,22 @@ def test_the_tolerance_holds(model, method, more):
             assert found[key] == pytest.approx(full[key], abs=tolerance)
 
 
+@pytest.mark.thorough
+@pytest.mark.parametrize(
+    ("model", "bond_dim", "tolerance"),
+    [
+        ({"name": "complex_phi4", "dim": 4, "mass2": 0.01, "coupling": 1, "mu": 0.6}, 7, 1e-3),
+        ({"name": "complex_phi4", "dim": 4, "mass2": 0.01, "coupling": 1, "mu": 0.6}, 7, 1e-5),
+        ({"name": "xy", "dim": 4, "temperature": 3.0}, 9, 1e-5),
+        ({"name": "xy", "dim": 4, "temperature": 2.5}, 8, 1e-6),
+    ],
+    ids=str,
+)
+def test_it_holds_for_flat_spectra_and_for_multiplets_on_the_cut(model, bond_dim, tolerance):
+    case = (model, "triad", bond_dim, 28)
+    assert run(*case, tolerance=tolerance).log_z == pytest.approx(run(*case).log_z, abs=tolerance)
+
+
 def test_the_energy_comes_by_derivative():
     found = run(ising(2, 2.5), "atrg", 12, 16, tolerance=1e-5, observables=["internal_energy"])
     assert found.internal_energy == pytest.approx(-1.106079, abs=2e-3)

@@ -57,3 +57,14 @@ def test_shares_and_tiles_cover_a_leg_once_and_evenly(leg, count):
     assert states(shares) == states(tiles(leg.span, count)) == states([leg.span])
     assert max(sizes) == sizes[0] <= min(sizes) + 1
     assert all(leg.part(span).dim <= count for span in tiles(leg.span, count))
+
+
+def test_a_tolerance_does_not_part_values_that_noise_has_split():
+    def kept(second):
+        machine, leading = Machine.host(), [1, 0.9, 0.8, 0.7]
+        machine.cuts.begin({}, allowance=7e-4)
+        spectra = {0: np.array(leading), 1: np.array([1e-3]), 2: np.array([second])}
+        return set(truncate(spectra, 8, machine).positions)
+
+    assert kept(0.9e-3) == {0, 1}
+    assert kept(0.9999e-3) == {0, 1, 2}
