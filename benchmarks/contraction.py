@@ -6,7 +6,6 @@ double precision.
 """
 
 import time
-from dataclasses import replace
 
 import numpy as np
 from common import Case, show, verdict
@@ -20,7 +19,8 @@ from hpctrg.platform.arrays import Array, Arrays
 from hpctrg.platform.machine import Machine
 from hpctrg.platform.ranks import Ranks
 
-CASE, SIZE, PAUSE, TARGET = Case("triad", 32, 5), 3000, 5.0, 0.75
+CASE = Case("triad", 32, 5, compute={"precision": "strict"})
+SIZE, PAUSE, TARGET = 3000, 5.0, 0.75
 
 
 class Sampling(Arrays):
@@ -43,7 +43,7 @@ def main() -> None:
     host.reuse_tile_memory()
     arrays = Sampling()
     recipe = WrittenJob.of(CASE.job()).points()[0].measurement.recipes[None]
-    flow = Flow.start(replace(recipe, may_round=False), Layout(Machine(arrays, Ranks(arrays))))
+    flow = Flow.start(recipe, Layout(Machine(arrays, Ranks(arrays))))
     while not flow.finished:
         flow.advance()
     cost = flow.history.stages["contraction"]

@@ -7,7 +7,7 @@ from common import Case, chosen, hpctrg, show, verdict
 
 # The case, whose last two steps are timed; its bond dimensions; and the highest power wanted.
 CASES = {
-    "triad": (Case("triad", 0, 6), (12, 16, 20, 24), 7),
+    "triad": (Case("triad", 0, 6, compute={"precision": "strict"}), (12, 16, 20, 24), 7),
     "atrg": (Case("atrg", 0, 6), (10, 12, 14, 16), 9),
     "atrg2d": (Case("atrg", 0, 14, temperature=2.269185, dim=2), (32, 48, 64, 96), 5),
 }

@@ -215,11 +215,11 @@ def _round(overlaps: np.ndarray, is_first: bool) -> _Round:
         inverse, new, is_clean = 1.5 * one - gram / 2, (one + gram) / 2, True
     else:
         values, vectors = host_eigh((gram + gram.conj().T) / 2)
-        largest = float(own.real.trace())
+        total = float(own.real.trace())
         # With more than this left of a direction, the errors of the basis do not grow in it.
-        enough = max(1e-2 * values[-1], largest - values.sum())
-        if is_first and largest > 1e-280:
-            values = np.maximum(values, 1e-16 * largest)
+        enough = max(1e-2 * values[-1], total - values.sum())
+        if is_first and total > 1e-280:
+            values = np.maximum(values, 1e-16 * total)
         else:
             values, vectors = values[values > 1e-14], vectors[:, values > 1e-14]
         is_clean = bool((values > enough).all())
