@@ -19,6 +19,8 @@ HERE = Path(__file__).parent
 CORES = sorted(os.sched_getaffinity(0))
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 TEMPERATURE = 6.7
+#: The seconds for which a command stays on one core.
+TURN = 0.1
 #: A timed command, given its core.
 Run = Callable[[int], dict[str, Any]]
 
@@ -73,18 +75,31 @@ def timed(
     env: Mapping[str, str] | None = None,
 ) -> dict[str, Any]:
     """The command's JSON, with its whole time under `wall`."""
-    start = time.perf_counter()
-    pinned = ["taskset", "--cpu-list", ",".join(map(str, cores)), *command]
-    done = subprocess.run(
-        pinned,
-        capture_output=True,
+    start, output = time.perf_counter(), None
+    process = subprocess.Popen(
+        ["taskset", "--cpu-list", ",".join(map(str, _this_turn(cores))), *command],
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
         text=True,
         cwd=cwd,
         env=os.environ | ONE_THREAD | dict(env or {}),
     )
-    if done.returncode:
-        sys.exit(f"{' '.join(command)} failed:\n{done.stderr}")
-    return json.loads(done.stdout) | {"wall": time.perf_counter() - start}
+    while output is None:
+        try:
+            output, errors = process.communicate(timeout=TURN - time.monotonic() % TURN)
+        except subprocess.TimeoutExpired:
+            os.sched_setaffinity(process.pid, _this_turn(cores))
+    if process.returncode:
+        sys.exit(f"{' '.join(command)} failed:\n{errors}")
+    return json.loads(output) | {"wall": time.perf_counter() - start}
+
+
+def _this_turn(cores: Sequence[int]) -> Sequence[int]:
+    """Commands on neighbouring cores trade places, so that a slow core slows them alike."""
+    if len(cores) > 1:
+        return cores
+    other = CORES.index(cores[0]) ^ int(time.monotonic() / TURN) % 2
+    return CORES[other : other + 1] or cores
 
 
 def hpctrg(

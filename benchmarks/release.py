@@ -1,5 +1,6 @@
 """The methods of 2D and 3D against the first release, which is taken from git."""
 
+import compileall
 import subprocess
 import tempfile
 from typing import Any
@@ -34,5 +35,7 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
         git = ["git", "-C", str(HERE.parent), "archive", RELEASE, "hpctrg"]
         subprocess.run(["tar", "-xC", folder], input=subprocess.check_output(git), check=True)
+        for root in (folder, HERE.parent):  # as an installation does
+            compileall.compile_dir(f"{root}/hpctrg", quiet=1)
         rows = [row(key, folder) for key in chosen(list(CASES))]
     show(["case", "release (s)", "now (s)", "speed-up", "shift", "target"], rows)
