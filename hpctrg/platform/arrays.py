@@ -1,6 +1,7 @@
 """Arrays on the host, and the few operations that every backend provides."""
 
 import logging
+import math
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from typing import Any, TypeVar
@@ -17,7 +18,7 @@ T = TypeVar("T")
 log = logging.getLogger(__name__)
 
 #: A product with this few rows is made row by row, if its other factor has bytes in this range.
-_FEW, _CACHED = 4, (1 << 16, 1 << 23)
+_FEW, _CACHED = 4, (1 << 14, 1 << 23)
 
 
 class Arrays:
@@ -97,9 +98,8 @@ class Arrays:
         if not (rows and inner and columns):
             out[...] = 0
         elif largest <= self.operand_limit:
-            self.meter.largest_operand = max(self.meter.largest_operand, largest)
-            self.meter.count_flops((8 if a.dtype.kind == "c" else 2) * rows * inner * columns)
-            self.meter.count("kernels")
+            flops = (8 if a.dtype.kind == "c" else 2) * rows * inner * columns
+            self.meter.count_product(flops, largest)
             self._product(a, b, out)
         elif rows >= max(inner, columns):
             for half in _halves(rows):
@@ -223,10 +223,10 @@ def probe(length: int) -> np.ndarray:
 
 def reproduces(xp: Any, a: Array, u: Array, values: np.ndarray, vh: Array) -> bool:
     """Whether u values vh acts as `a` does on a probe, and u keeps lengths."""
-    if not np.isfinite(values).all():
+    size = float(abs(values).max())
+    if not math.isfinite(size):
         return False
     x, y = xp.asarray(probe(a.shape[1])), xp.asarray(probe(len(values)))
-    error = abs(a @ x - u @ (xp.asarray(values) * (vh @ x))).max()
-    stretch = abs((abs(u @ y) ** 2).sum() - 1)
-    # One number, so that a device is waited for once.
-    return float(error / (1e-10 * float(abs(values).max()) + 1e-300) + stretch / 1e-8) <= 1
+    error, image = (a.dot(x) - u.dot(xp.asarray(values) * vh.dot(x))) / (size + 1e-290), u.dot(y)
+    wrong, stretch = abs(error.conj().dot(error)), abs(image.conj().dot(image) - 1)
+    return float(wrong * 1e20 + stretch * 1e8) <= 1  # one number, so a device is waited for once

@@ -53,6 +53,12 @@ class Meter:
     def count_flops(self, flops: float) -> None:
         self.current.flops += flops * self.repeats
 
+    def count_product(self, flops: float, largest: int) -> None:
+        self.current.flops += flops * self.repeats
+        self.current.kernels += self.repeats
+        if largest > self.largest_operand:
+            self.largest_operand = largest
+
     @contextmanager
     def message(self, size: int, received: int) -> Iterator[None]:
         """Time a collective whose larger buffer has `size` bytes."""

@@ -6,6 +6,8 @@ from hpctrg.values import as_seconds
 
 #: With `auto`, this many times a checkpoint's cost passes before the next.
 PAUSE = 20
+#: And at least this many seconds: less work is as quickly done again as a run is started.
+SHORTEST_PAUSE = 5.0
 
 
 class Cadence:
@@ -25,5 +27,6 @@ class Cadence:
             return bool(self.every) and not steps_done % self.every
         if self._last is None:
             return True
-        pause = PAUSE * self.cost if self.every == "auto" else as_seconds(self.every)
+        automatic = max(PAUSE * self.cost, SHORTEST_PAUSE)
+        pause = automatic if self.every == "auto" else as_seconds(self.every)
         return time.monotonic() - self._last >= pause

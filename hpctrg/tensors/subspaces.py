@@ -1,6 +1,5 @@
 """Orthonormal bases of vectors that are sliced over the ranks, for the iterative SVD."""
 
-import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import cache, partial
@@ -89,18 +88,19 @@ class Space:
         )
         return {q: absent[q] if q in absent else sectors[-q % self.modulus] for q in like}
 
-    def overlaps(self, left: Rows, right: Rows) -> Small:
-        """<left_m | right_n> for each sector, on the host of every rank, in one message."""
-        shapes = {q: (left[q].shape[0], m.shape[0]) for q, m in right.items()}
-        edges = [0, *itertools.accumulate(rows * columns for rows, columns in shapes.values())]
-        places = {q: slice(edges[n], edges[n + 1]) for n, q in enumerate(shapes)}
-        flat = self.arrays.empty((edges[-1],), self.dtype)
-        for q, m in right.items():
-            other = m.conj() if self.dtype.kind == "c" else m
-            self.arrays.matmul(left[q], other.T, flat[places[q]].reshape(shapes[q]))
+    def overlaps(self, pairs: Sequence[tuple[Array, Array]]) -> list[np.ndarray]:
+        """<left_m | right_n> for each pair, on the host of every rank, in one message."""
+        is_complex, places, stop = self.dtype.kind == "c", [], 0
+        flat = self.arrays.empty((sum([len(a) * len(b) for a, b in pairs]),), self.dtype)
+        for left, right in pairs:
+            shape, start = (len(left), len(right)), stop
+            stop += shape[0] * shape[1]
+            places.append((start, stop, shape))
+            other = right.conj() if is_complex else right
+            self.arrays.matmul(left, other.T, flat[start:stop].reshape(shape))
         self.machine.ranks.sum(flat)
         found = self.arrays.download(flat).conj()
-        return {q: found[places[q]].reshape(shape) for q, shape in shapes.items()}
+        return [found[start:stop].reshape(shape) for start, stop, shape in places]
 
     def mix(self, rows: Array, coefficients: np.ndarray) -> Array:
         """The vectors sum_m rows[m] coefficients[m, n]."""
@@ -152,25 +152,35 @@ class Basis:
         Gram matrices square the condition number, hence further rounds if that is large; a
         direction that one of these finds in the basis was round-off.
         """
-        space, block = self.space, dict(block)
-        old = {q: np.zeros((self.counts[q], m.shape[0]), space.dtype) for q, m in block.items()}
-        new = {q: _identity(m.shape[0]) for q, m in block.items()}
-        if any(self.counts.values()):
-            recent = {q: self.buffers[q][self.recent[q][0] : self.counts[q]] for q in block}
-            for q, along in space.overlaps(recent, block).items():
-                old[q][self.recent[q][0] :] = along
-                block[q] = block[q] - space.mix(recent[q], along)
+        space, counts = self.space, self.counts
+        both = {q: self._followed_by(q, m) for q, m in block.items()}
+        removed = self._remove_recent(both)
+        block, old, new = {}, {}, {}
         for attempt in range(5):
-            both = {q: self._followed_by(q, m) for q, m in block.items()}
-            overlaps = list(space.overlaps(both, block).values())
+            overlaps = space.overlaps([(m, m[counts[q] :]) for q, m in both.items()])
             rounds = space.machine.ranks.deal(partial(_round, is_first=not attempt), overlaps)
-            for q, found in zip(both, rounds, strict=True):
-                block[q] = space.mix(both[q], found.mixture)
-                old[q] += found.old @ new[q]
-                new[q] = found.new @ new[q]
+            for (q, m), found in zip(both.items(), rounds, strict=True):
+                block[q] = space.mix(m, found.mixture)
+                old[q] = old[q] + found.old @ new[q] if attempt else found.old
+                new[q] = found.new @ new[q] if attempt else found.new
             if all(found.is_clean for found in rounds):
                 break
+            both = {q: self._followed_by(q, m) for q, m in block.items()}
+        for q, along in removed.items():
+            old[q][self.recent[q][0] :] += along
         return block, old, new
+
+    def _remove_recent(self, both: Rows) -> Small:
+        """Take the last two blocks out of the vectors behind the basis; returns the overlaps."""
+        pairs = {
+            q: (m[self.recent[q][0] : count], m[count:])
+            for q, m in both.items()
+            if (count := self.counts[q])
+        }
+        found = self.space.overlaps(list(pairs.values())) if pairs else []
+        for (recent, rows), along in zip(pairs.values(), found, strict=True):
+            rows -= self.space.mix(recent, along)
+        return dict(zip(pairs, found, strict=True))
 
     def _followed_by(self, q: int, rows: Array) -> Array:
         """The basis and these vectors, as one matrix."""
@@ -210,19 +220,20 @@ def _round(overlaps: np.ndarray, is_first: bool) -> _Round:
     old, own = overlaps[: len(overlaps) - width], overlaps[len(overlaps) - width :]
     if not width:
         return _Round(overlaps, old, own, True)
-    gram, one = own - old.conj().T @ old, _identity(width)
-    if not is_first and abs(gram - one).max() < 1e-8:  # the roots to first order are exact
+    gram = own - old.conj().T.dot(old)
+    if not is_first and abs(gram - (one := _identity(width))).max() < 1e-8:
+        # The roots to first order are exact.
         inverse, new, is_clean = 1.5 * one - gram / 2, (one + gram) / 2, True
     else:
-        values, vectors = host_eigh((gram + gram.conj().T) / 2)
-        total = float(own.real.trace())
+        values, vectors = host_eigh(0.5 * (gram + gram.conj().T))
+        rising, total = values.tolist(), sum(own.diagonal().real.tolist())
         # With more than this left of a direction, the errors of the basis do not grow in it.
-        enough = max(1e-2 * values[-1], total - values.sum())
-        if is_first and total > 1e-280:
-            values = np.maximum(values, 1e-16 * total)
-        else:
+        enough = max(1e-2 * rising[-1], total - sum(rising))
+        if not (is_first and total > 1e-280):
             values, vectors = values[values > 1e-14], vectors[:, values > 1e-14]
-        is_clean = bool((values > enough).all())
+        elif rising[0] < 1e-16 * total:
+            values = np.maximum(values, 1e-16 * total)
+        is_clean = not len(values) or bool(values[0] > enough)
         lengths = np.sqrt(values)
         inverse, new = vectors / lengths, (vectors * lengths).conj().T
-    return _Round(np.concatenate([-old @ inverse, inverse]), old, new, is_clean)
+    return _Round(np.concatenate([old.dot(-inverse), inverse]), old, new, is_clean)

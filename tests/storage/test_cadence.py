@@ -19,13 +19,15 @@ from hpctrg.storage import cadence, checkpoints, rank_files
 CASE = (ising(2, 2.5), "atrg", 6, 8)
 
 
-@pytest.mark.parametrize(("every", "pause"), [("auto", 40), ("300s", 300)])
-def test_the_first_is_due_at_once_and_the_next_after_a_pause(monkeypatch, every, pause):
+@pytest.mark.parametrize(
+    ("every", "cost", "pause"), [("auto", 2, 40), ("auto", 0.01, 5), ("300s", 2, 300)]
+)
+def test_the_first_is_due_at_once_and_the_next_after_a_pause(monkeypatch, every, cost, pause):
     clock = SimpleNamespace(monotonic=lambda: 0)
     monkeypatch.setattr(cadence, "time", clock)
     pace = cadence.Cadence(every)
     assert pace.is_due(1)
-    pace.note(2.0)
+    pace.note(cost)
     for now in (pause - 1, pause):
         clock.monotonic = lambda now=now: now
         assert pace.is_due(2) == (now == pause)

@@ -137,6 +137,10 @@ class ndarray:  # noqa: N801
     def __matmul__(self, other):
         return _wrap(_multiply(self, other))
 
+    @noted("ndarray.dot")
+    def dot(self, b):
+        return _wrap(_multiply(self, b))
+
     @property
     def T(self):  # noqa: N802
         return _wrap(self.memory.T)
@@ -166,7 +170,7 @@ for _name in ("shape", "size", "dtype", "itemsize", "ndim", "flags"):
     setattr(ndarray, _name, _attribute(_name))
 for _name in ("reshape", "transpose", "conj", "diagonal", "max", "sum"):
     setattr(ndarray, _name, _method(_name))
-for _name in ("abs", "add", "sub", "mul", "truediv", "pow", "iadd", "imul"):
+for _name in ("abs", "add", "sub", "mul", "truediv", "pow", "iadd", "isub", "imul"):
     setattr(ndarray, f"__{_name}__", _method(f"__{_name}__"))
 
 
