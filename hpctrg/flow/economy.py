@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from hpctrg.correction.losses import CORRECTED_STEPS
-from hpctrg.flow.history import Effort
+from hpctrg.flow.history import Effort, History
 from hpctrg.flow.recipe import Recipe
 from hpctrg.methods.layouts import Layout
 from hpctrg.methods.sites import Site
@@ -22,6 +22,12 @@ WEIGHT_SENSITIVITY = 64.0
 PAIR_SENSITIVITY = 32.0
 #: While that share is tiny its root counts too, with this factor for each such step.
 PAIR_FIRST_ORDER = 0.03
+#: A 4D triad is as sensitive as this if its squeezers discard such a weight, and less so in
+#: proportion, down to a limit.
+HEAVY, LEAST_SCALE = 0.03, 0.15
+#: Any change may move a later cut. That makes ln Z / V jump by up to 2^-n times this and the
+#: square of the weight that the squeezers discard.
+JUMP = 100.0
 #: Single precision in all steps from n on moves ln Z / V by less than this times 2^-n.
 SINGLE_NOISE = 1e-3
 
@@ -34,17 +40,25 @@ class Economy(NamedTuple):
     light_pairs: float = 0.0
 
 
-def economy_of(recipe: Recipe, step: int) -> Economy:
-    """For a step that is counted from 1. Those that the loop correction reads stay as they are."""
+def economy_of(recipe: Recipe, history: History) -> Economy:
+    """For the next step. Those that the loop correction reads stay as they are."""
+    step = len(history.schedule) + 1
     if recipe.tolerance is None or (recipe.corrects and step <= CORRECTED_STEPS):
         return Economy()
-    allowed = recipe.tolerance * 2.0**step
-    allowance = min(1.0, allowed / SENSITIVITY, math.sqrt(allowed / WEIGHT_SENSITIVITY))
+    allowed, dim = recipe.tolerance * 2.0**step, recipe.model.dim
+    was_single = any(effort["precision"] == "mixed" for effort in history.effort)
+    discarded = max((d.get("squeezers", 0) for d in history.discarded[-dim:]), default=HEAVY)
+    if allowed < min(1, JUMP * discarded**2):
+        return Economy(single=was_single)
+    is_triad = recipe.method == "triad" and dim - len(history.closed) == 4
+    scale = min(1, max(LEAST_SCALE, discarded / HEAVY)) if is_triad else 1
+    of_norm, of_weight = allowed / math.sqrt(scale), allowed / scale
+    allowance = min(1.0, of_norm / SENSITIVITY, math.sqrt(of_weight / WEIGHT_SENSITIVITY))
     if not recipe.may_round:
         return Economy(allowance)
     first_order = PAIR_FIRST_ORDER * max(5, math.log2(0.01 / recipe.tolerance))
-    light = min(0.1, allowed / PAIR_SENSITIVITY, (allowed / first_order) ** 2)
-    return Economy(allowance, allowed > SINGLE_NOISE, light)
+    light = min(0.1, of_weight / PAIR_SENSITIVITY, (allowed / first_order) ** 2)
+    return Economy(allowance, was_single or allowed > SINGLE_NOISE, light)
 
 
 def residual_of(step: int) -> float:

@@ -182,7 +182,7 @@ class Flow:
     def _begin_step(self) -> StepSettings:
         """The settings of the next step, with what a tolerance saves in it."""
         number = self.steps_done + 1
-        economy = economy_of(self.recipe, number)
+        economy = economy_of(self.recipe, self.history)
         if economy.single and not self.machine.precision.single:
             self.layout, self.sites = in_single_precision(self.layout, self.sites)
             self.machine = self.layout.machine
