@@ -18,13 +18,11 @@ from hpctrg.tensors import Tensor
 SENSITIVITY = 6.0
 #: The same for x^2, which counts where x is large and the spectra are flat, as with U(1) charges.
 WEIGHT_SENSITIVITY = 64.0
-#: The same for a share of the weight of a triad's pairs.
-PAIR_SENSITIVITY = 32.0
+#: The same for a share of the weight of a triad's pairs, where its squeezers discard `HEAVY` or
+#: more. It falls in proportion to what they discard, down to the second value.
+PAIR_SENSITIVITY, LEAST_PAIR_SENSITIVITY, HEAVY = 32.0, 5.0, 0.03
 #: While that share is tiny its root counts too, with this factor for each such step.
 PAIR_FIRST_ORDER = 0.03
-#: A 4D triad is as sensitive as this if its squeezers discard such a weight, and less so in
-#: proportion, down to a limit.
-HEAVY, LEAST_SCALE = 0.03, 0.15
 #: Any change may move a later cut. That makes ln Z / V jump by up to 2^-n times this and the
 #: square of the weight that the squeezers discard.
 JUMP = 100.0
@@ -50,14 +48,12 @@ def economy_of(recipe: Recipe, history: History) -> Economy:
     discarded = max((d.get("squeezers", 0) for d in history.discarded[-dim:]), default=HEAVY)
     if allowed < min(1, JUMP * discarded**2):
         return Economy(single=was_single)
-    is_triad = recipe.method == "triad" and dim - len(history.closed) == 4
-    scale = min(1, max(LEAST_SCALE, discarded / HEAVY)) if is_triad else 1
-    of_norm, of_weight = allowed / math.sqrt(scale), allowed / scale
-    allowance = min(1.0, of_norm / SENSITIVITY, math.sqrt(of_weight / WEIGHT_SENSITIVITY))
+    allowance = min(1.0, allowed / SENSITIVITY, math.sqrt(allowed / WEIGHT_SENSITIVITY))
     if not recipe.may_round:
         return Economy(allowance)
     first_order = PAIR_FIRST_ORDER * max(5, math.log2(0.01 / recipe.tolerance))
-    light = min(0.1, of_weight / PAIR_SENSITIVITY, (allowed / first_order) ** 2)
+    second_order = max(LEAST_PAIR_SENSITIVITY, PAIR_SENSITIVITY * min(1, discarded / HEAVY))
+    light = min(0.1, allowed / second_order, (allowed / first_order) ** 2)
     return Economy(allowance, was_single or allowed > SINGLE_NOISE, light)
 
 

@@ -24,7 +24,7 @@ def test_late_steps_shrink_and_the_value_stays():
 def test_a_triad_leaves_out_its_light_pairs(monkeypatch):
     case = (ising(4, 6.7), "triad", 6, 8)
     found = run(*case, tolerance=1e-4)
-    monkeypatch.setattr("hpctrg.flow.economy.PAIR_SENSITIVITY", math.inf)
+    monkeypatch.setattr("hpctrg.flow.economy.LEAST_PAIR_SENSITIVITY", math.inf)
     whole = run(*case, tolerance=1e-4)
     assert 1e-7 < abs(found.log_z - whole.log_z) < 2e-5
     assert found.costs["contraction"]["flops"] < 0.8 * whole.costs["contraction"]["flops"]
