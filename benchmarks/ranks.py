@@ -1,8 +1,8 @@
 """Two ranks against one, one core each. They take turns, and their mean times are compared.
 
-The one-rank time is the mean over both cores. Each round also runs the one-rank job on both cores
-at once: two ranks that shared all work equally and sent nothing would take half as long as the
-slower of those, which is the most that this machine allows.
+Each round also runs the one-rank job on both cores at once: two ranks that shared all work equally
+and sent nothing would take half as long, which is the most that this machine allows. Noise only
+adds time, and more for two ranks that wait for each other, so the fastest runs are compared too.
 """
 
 from concurrent.futures import ThreadPoolExecutor
@@ -27,8 +27,8 @@ def compare(case: Case, stage: str | None, target: float) -> list[str]:
 
     with ThreadPoolExecutor() as pool:
         rounds = [
-            (seconds(CORES[n % 2]), seconds(None), max(pool.map(seconds, CORES[:2])))
-            for n in range(ROUNDS)
+            (seconds(CORES[0]), seconds(None), max(pool.map(seconds, CORES[:2])))
+            for _ in range(ROUNDS)
         ]
     one, two, side_by_side = map(mean, zip(*rounds, strict=True))
     ratios = [a / b for a, b, _ in rounds]
@@ -39,11 +39,12 @@ def compare(case: Case, stage: str | None, target: float) -> list[str]:
         f"{two:.1f}",
         f"{one / two:.2f}",
         f"{min(ratios):.2f} to {max(ratios):.2f}",
+        f"{min(a for a, _, _ in rounds) / min(b for _, b, _ in rounds):.2f}",
         f"{2 * one / side_by_side:.2f}",
         f"{target}: {verdict(one / two, target)}",
     ]
 
 
 if __name__ == "__main__":
-    headers = ["case", "timed", "1 rank (s)", "2 ranks (s)", "speed-up", "by round", "ceiling"]
-    show([*headers, "target"], [compare(*CASES[key]) for key in chosen(list(CASES))])
+    headers = ["case", "timed", "1 rank (s)", "2 ranks (s)", "speed-up", "by round", "fastest"]
+    show([*headers, "ceiling", "target"], [compare(*CASES[key]) for key in chosen(list(CASES))])

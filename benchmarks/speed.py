@@ -1,7 +1,7 @@
 """The whole command against the baseline, and each lever's share.
 
-The baseline runs on one core while hpctrg's variants take turns on another, so that both meet the
-same load on the machine.
+The baseline runs while hpctrg's variants take turns beside it, on one core each, so that both meet
+the same load on the machine.
 """
 
 from concurrent.futures import ThreadPoolExecutor

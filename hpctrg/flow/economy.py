@@ -39,13 +39,16 @@ class Economy(NamedTuple):
 
 
 def economy_of(recipe: Recipe, history: History) -> Economy:
-    """For the next step. Those that the loop correction reads stay as they are."""
+    """For the next step, from the last one along each axis.
+
+    The steps that the loop correction reads stay as they are, and so does the first.
+    """
     step = len(history.schedule) + 1
-    if recipe.tolerance is None or (recipe.corrects and step <= CORRECTED_STEPS):
+    if recipe.tolerance is None or step <= (CORRECTED_STEPS if recipe.corrects else 1):
         return Economy()
     allowed, dim = recipe.tolerance * 2.0**step, recipe.model.dim
     was_single = any(effort["precision"] == "mixed" for effort in history.effort)
-    discarded = max((d.get("squeezers", 0) for d in history.discarded[-dim:]), default=HEAVY)
+    discarded = max(by_stage.get("squeezers", 0) for by_stage in history.discarded[-dim:])
     if allowed < min(1, JUMP * discarded**2):
         return Economy(single=was_single)
     allowance = min(1.0, allowed / SENSITIVITY, math.sqrt(allowed / WEIGHT_SENSITIVITY))

@@ -19,7 +19,8 @@ def resident_memory() -> int:
 
 def peak_resident_memory() -> int:
     try:
-        return int(Path("/proc/self/status").read_bytes().split(b"VmHWM:")[1].split()[0]) * 1024
+        with open("/proc/self/status", "rb", buffering=0) as status:
+            return int(status.readall().split(b"VmHWM:")[1].split(None, 1)[0]) * 1024
     except (OSError, IndexError):
         unit = 1 if sys.platform == "darwin" else 1024
         return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit

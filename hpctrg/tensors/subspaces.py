@@ -155,7 +155,9 @@ class Basis:
         space, counts = self.space, self.counts
         both = {q: self._followed_by(q, m) for q, m in block.items()}
         removed = self._remove_recent(both)
-        block, old, new = {}, {}, {}
+        block = {}
+        old: Small = {}
+        new: Small = {}
         for attempt in range(5):
             overlaps = space.overlaps([(m, m[counts[q] :]) for q, m in both.items()])
             rounds = space.machine.ranks.deal(partial(_round, is_first=not attempt), overlaps)

@@ -6,6 +6,9 @@ import pytest
 from support import cli, ising, job, run, write_job
 
 import hpctrg
+from hpctrg.flow.economy import Economy, economy_of
+from hpctrg.flow.history import History
+from hpctrg.jobs.written_job import WrittenJob
 
 
 def test_late_steps_shrink_and_the_value_stays():
@@ -28,6 +31,23 @@ def test_a_triad_leaves_out_its_light_pairs(monkeypatch):
     whole = run(*case, tolerance=1e-4)
     assert 1e-7 < abs(found.log_z - whole.log_z) < 2e-5
     assert found.costs["contraction"]["flops"] < 0.8 * whole.costs["contraction"]["flops"]
+
+
+def test_savings_wait_while_the_truncation_is_heavy_but_single_precision_stays():
+    given = job(ising(4, 6.7), "triad", 6, 30, tolerance=1e-5)
+    recipe = WrittenJob.of(given).points()[0].measurement.recipes[None]
+
+    def after(steps, discarded, precision="double"):
+        past = {"discarded": [{"squeezers": discarded}], "effort": [{"precision": precision}]}
+        return economy_of(recipe, History(schedule=[0] * steps, **past))
+
+    light, heavier = after(13, 2e-3), after(13, 0.03)
+    assert light.single
+    assert light.allowance == heavier.allowance > 0
+    assert light.light_pairs > 5 * heavier.light_pairs > 0
+    assert after(13, 0.1) == Economy()
+    assert after(13, 0.1, "mixed") == Economy(single=True)
+    assert after(16, 0.9).allowance > 0
 
 
 @pytest.mark.thorough
@@ -61,6 +81,9 @@ def test_the_tolerance_holds(model, method, more):
         ({"name": "complex_phi4", "dim": 4, "mass2": 0.01, "coupling": 1, "mu": 0.6}, 7, 1e-5),
         ({"name": "xy", "dim": 4, "temperature": 3.0}, 9, 1e-5),
         ({"name": "xy", "dim": 4, "temperature": 2.5}, 8, 1e-6),
+        ({"name": "xy", "dim": 4, "temperature": 2.5}, 8, 1e-8),
+        ({"name": "xy", "dim": 4, "temperature": 2.0}, 7, 1e-8),
+        ({"name": "complex_phi4", "dim": 4, "mass2": 0.01, "coupling": 1, "mu": 0.9}, 8, 1e-7),
     ],
     ids=str,
 )
