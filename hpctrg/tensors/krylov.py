@@ -46,7 +46,7 @@ class LinearMap:
     apply_transposed: Callable[[Tensor], Tensor] | None
     #: The squared Frobenius norm, if it is known.
     norm2: float | None = None
-    #: How many a plan counts.
+    #: How many a plan counts, with up to two sectors.
     passes: int = 16
 
     def apply_adjoint(self, y: Tensor) -> Tensor:
@@ -105,6 +105,7 @@ class _Solver:
         team = self.machine.alone() if self.owners else self.machine
         dtype = self.machine.dtype(matrix.is_complex)
         self.domain, self.range = (Space(team, legs, dtype) for legs in sides)
+        self.ritz: dict[int, Ritz] = {}
         self.share = math.ceil(keep / len(self.sectors))
         self.forward = Replayed(matrix.apply, self.domain, self.range)
         self.adjoint = Replayed(matrix.apply_adjoint, self.range, self.domain)
@@ -128,33 +129,44 @@ class _Solver:
         return {q: min(width, self.domain.sizes[q]) for q in self.mine}
 
     def converge(self, width: int) -> int:
-        """Block Lanczos with thick restarts. Returns the largest degeneracy that it found."""
+        """Block Lanczos with thick restarts. Returns the largest degeneracy that it found.
+
+        A look at the Ritz values costs as much as a pass or two, so each sector goes on to where
+        its convergence is expected, and rests if it is there.
+        """
         random = self.domain.random(self.start(width, self.capacity(width) + width), self.seed)
         block, _, _ = self.right.orthonormalize(random)
         projected = {q: np.zeros((0, 0), self.domain.dtype) for q in self.mine}
-        done, passes = 0, 2 * self.share // width + 2
+        done, passes = 0, dict.fromkeys(self.sectors, 2 * self.share // width + 2)
         while done < MOST_PASSES:
-            columns = []
-            for _ in range(passes):
-                block, found, spill = self.extend(block)
-                columns.append(found)
-                if not any(m.shape[0] for m in block.values()):
-                    break
-            for q in self.mine:
-                projected[q] = grown(projected[q], [c[q] for c in columns], self.hermitian)
-            done += passes
+            spill = self.advance(block, projected, passes)
+            done += max(passes.values())
             self.solve(projected, spill)
-            excess = self.estimate.excess()
-            if excess <= 1:
+            left = {q: self.estimate.passes_left(q, width, self.hermitian) for q in self.sectors}
+            if not any(left.values()):
                 return self.largest_degeneracy()
-            # A look costs as much as a pass or two, so the next is where convergence is expected.
-            rate = self.estimate.bits_per_product(width) * (1 if self.hermitian else 2)
-            passes = math.ceil(math.log2(excess) / max(1.5, rate))
-            passes = max(1, min(self.restart(projected, width), passes))
+            passes = {q: min(n, self.restart(q, projected, width)) for q, n in left.items() if n}
         raise NumericalError(
             f"a truncated SVD has not converged in {MOST_PASSES} passes; "
             "method.eta and method.q run a fixed sketch instead"
         )
+
+    def advance(self, block: Rows, projected: Small, passes: Mapping[int, int]) -> Small:
+        """Update the first two by some passes in each sector. Returns the last ones' spill."""
+        columns: dict[int, list[np.ndarray]] = {q: [] for q in self.mine if q in passes}
+        spill: Small = {}
+        for n in range(max(passes.values())):
+            active = {q: block[q] for q in columns if n < passes[q] and len(block[q])}
+            if not active:
+                break
+            following, found, spilled = self.extend(active)
+            block |= following
+            spill |= spilled
+            for q in active:
+                columns[q].append(found[q])
+        for q in columns:
+            projected[q] = grown(projected[q], columns[q], self.hermitian)
+        return spill
 
     def extend(self, block: Rows) -> tuple[Rows, Small, Small]:
         """One pass: take `block` into the basis.
@@ -170,12 +182,14 @@ class _Solver:
         return block, {q: np.concatenate([old[q], new[q]]) for q in old}, spill
 
     def solve(self, projected: Small, spill: Small) -> None:
+        """Anew for the sectors that have a spill."""
         found = self.domain.machine.ranks.deal(
-            lambda q: (q, Ritz.of(projected[q], spill[q], self.hermitian)), self.mine
+            lambda q: (q, Ritz.of(projected[q], spill[q], self.hermitian)), list(spill)
         )
         if self.owners:
             found = [pair for pairs in self.machine.ranks.collect(found) for pair in pairs]
-        self.estimate = RitzSpectrum(dict(found), self.keep, self.machine)
+        self.ritz.update(found)
+        self.estimate = RitzSpectrum(self.ritz, self.keep, self.machine)
 
     def largest_degeneracy(self) -> int:
         return max(
@@ -183,21 +197,18 @@ class _Solver:
             for q, ritz in self.estimate.sectors.items()
         )
 
-    def restart(self, projected: Small, width: int) -> int:
-        """Cut each full basis back to its leading Ritz vectors. Returns the passes that now fit."""
-        room = []
-        for q, ritz in self.estimate.sectors.items():
-            wanted, count = self.estimate.wanted(q), ritz.basis_size
-            limit = max(self.capacity(width), 2 * wanted + 3 * width)
-            if count + width > limit:
-                count = min(len(ritz.values), wanted + wanted // 2 + width)
-                if q in self.mine:
-                    self.right.rotate(q, ritz.right[:, :count])
-                    if not self.hermitian:
-                        self.left.rotate(q, ritz.left[:, :count])
-                    projected[q] = np.diag(ritz.values[:count]).astype(self.domain.dtype)
-            room.append((limit - count) // width)
-        return min(room)
+    def restart(self, q: int, projected: Small, width: int) -> int:
+        """Cut a full basis back to its leading Ritz vectors. Returns the passes that now fit."""
+        ritz, wanted = self.ritz[q], self.estimate.wanted(q)
+        count, limit = ritz.basis_size, max(self.capacity(width), 2 * wanted + 3 * width)
+        if count + width > limit:
+            count = min(len(ritz.values), wanted + wanted // 2 + width)
+            if q in self.mine:
+                self.right.rotate(q, ritz.right[:, :count])
+                if not self.hermitian:
+                    self.left.rotate(q, ritz.left[:, :count])
+                projected[q] = np.diag(ritz.values[:count]).astype(self.domain.dtype)
+        return max(1, (limit - count) // width)
 
     def iterate_sketch(self, sketch: Sketch) -> Split:
         block = self.domain.sketch(self.start(sketch.columns, 0), self.seed)
@@ -248,7 +259,9 @@ class _Solver:
         capacity = width if sketch else self.capacity(width) + width
         block = self.domain.empty(self.start(width, capacity))
         ranks = {q: min(self.domain.sizes[q], self.range.sizes[q]) for q in self.sectors}
-        passes = passes if sketch else min(passes, max(ranks.values()) // width + 1)
+        if not sketch:  # the more sectors, the sooner most rest; fitted on 2 to 8 of them
+            passes = round(passes * min(1, math.sqrt(2 / len(ranks))))
+            passes = min(passes, max(ranks.values()) // width + 1)
         for _ in self.machine.arrays.loop(range(passes)):
             image = self.left.rehearse(self.forward(block))
             if not self.hermitian:

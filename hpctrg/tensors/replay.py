@@ -65,23 +65,27 @@ class Replayed:
         # Messages, conjugation and fermionic signs are neither copies nor products.
         is_plain = source.dtype.kind != "c" and not source.legs[0].graded
         self.may_record = is_plain and machine.ranks.size == 1 and machine.arrays.has_values
-        self.counts: dict[int, int] = {}
+        self.is_first = True
         self.steps: list[Callable[[], object]] | None = None
 
     def __call__(self, x: Rows) -> Rows:
-        before, self.counts = self.counts, {q: m.shape[0] for q, m in x.items()}
-        if not any(self.counts.values()):
+        if not any(m.shape[0] for m in x.values()):
             return self.target.nothing(x)
-        if self.counts != before or not self.may_record:  # the first call lays out the factors
-            self.steps = None
+        if self.is_first or not self.may_record:  # the first call lays out the factors
+            self.is_first = False
             return self.target.unpack(self.apply(self.source.pack(x)), x)
-        if self.steps is None:
+        if self.steps is None or not self._serves(x):
             return self._record(x)
         for q, m in x.items():
             self.given[q][...] = m
         for step in self.steps:
             step()
-        return self.image
+        return {q: self.image[q] for q in x}
+
+    def _serves(self, x: Rows) -> bool:
+        """A few idle sectors cost less than a new recording."""
+        fits = all(q in self.given and self.given[q].shape == m.shape for q, m in x.items())
+        return fits and 2 * len(x) > len(self.given)
 
     def _record(self, x: Rows) -> Rows:
         machine, x = self.source.machine, {q: m * 1 for q, m in x.items()}

@@ -16,6 +16,9 @@ from hpctrg.tensors.truncation import LARGEST_LEADING_MULTIPLET, cluster_ends, m
 
 #: A converged residual tells two values apart if they differ by this share of their size.
 _CLUSTER = 1e-4
+#: The residuals of the next values may be this share of their distance from the cut. A value that
+#: is still hidden above the cut would have a part in their vectors that grows with each pass.
+_CLEAR = 0.02
 
 
 class Ritz(NamedTuple):
@@ -76,28 +79,27 @@ class RitzSpectrum:
     def wanted(self, q: int) -> int:
         return int(np.count_nonzero(abs(self.sectors[q].values) >= self.threshold))
 
-    def excess(self) -> float:
+    def passes_left(self, q: int, width: int, hermitian: bool) -> int:
+        """A guess with a digit to spare. Products gain over twice what Chebyshev's bound says."""
+        excess, ritz = self.excess(q), self.sectors[q]
+        if excess <= 1:
+            return 0
+        beyond = abs(ritz.values[self.wanted(q) + width :]).max(initial=1e-3 * self.threshold)
+        rate = 2.2 * math.acosh(max(1, self.threshold / (beyond + 1e-300)))
+        rate *= 1 if hermitian else 2
+        return math.ceil(math.log(10 * excess) / max(1.5, rate))
+
+    def excess(self, q: int) -> float:
         """The worst residual in units of what it may be; at most 1 when all have converged."""
-        worst = 0.0
+        ritz, wanted = self.sectors[q], self.wanted(q)
         most = max(self.machine.precision.residual, self.machine.cuts.residual) * self.largest
         # Under a tolerance, unless a derivative would feel the number of passes.
         rough = min(1e-4, 0.01 * self.machine.cuts.allowance) * self.machine.precision.single
-        for q, ritz in self.sectors.items():
-            sizes, wanted = abs(ritz.values), self.wanted(q)
-            allowed = np.clip(_CLUSTER / 10 * sizes, 1e-14 * self.largest, most)
-            allowed = np.maximum(allowed, rough * self.largest + 1e-300)
-            # The next values need only stay clear of the cut.
-            allowed[wanted:] = np.maximum(allowed[wanted:], self.threshold - sizes[wanted:])
-            worst = float((ritz.residuals / allowed)[: wanted + 2].max(initial=worst))
-        return worst
-
-    def bits_per_product(self, width: int) -> float:
-        """How fast the residuals fall: about 2.8 times as fast as Chebyshev's bound says."""
-        beyond = max(
-            abs(ritz.values[self.wanted(q) + width :]).max(initial=1e-3 * self.threshold)
-            for q, ritz in self.sectors.items()
-        )
-        return 2.8 * math.acosh(max(1, self.threshold / (beyond + 1e-300))) / math.log(2)
+        sizes = abs(ritz.values[: wanted + 2])
+        allowed = np.clip(_CLUSTER / 10 * sizes, 1e-14 * self.largest, most)
+        allowed = np.maximum(allowed, _CLEAR * (self.threshold - sizes))
+        allowed = np.maximum(allowed, rough * self.largest + 1e-300)
+        return float((ritz.residuals[: wanted + 2] / allowed).max(initial=0))
 
     def degeneracy(self, q: int) -> int:
         """The size of the largest cluster among a sector's wanted values of one sign."""

@@ -1,12 +1,13 @@
 """The iterative SVD against matrices that are built from their spectra."""
 
+from collections import Counter
 from dataclasses import replace
 
 import numpy as np
 import pytest
 from scipy.linalg import block_diag
 
-from hpctrg.tensors import Hints, Leg, Tensor, contract
+from hpctrg.tensors import Hints, Leg, Tensor, contract, krylov
 from hpctrg.tensors.implicit import split_chain
 from hpctrg.tensors.replay import Replayed
 from hpctrg.tensors.subspaces import Space
@@ -60,8 +61,27 @@ def test_it_keeps_what_the_direct_svd_would(machine, seed):
         np.testing.assert_allclose(isometry.conj().T @ isometry, np.eye(len(expected)), atol=1e-13)
 
 
+@pytest.mark.parametrize("seed", range(10))
+def test_sectors_rest_once_converged_but_not_while_a_value_hides_above_the_cut(
+    machine, monkeypatch, seed
+):
+    """The second sector has a band just under the cut, and one value just over it."""
+    rng, size, taken = np.random.default_rng(seed), 200, Counter()
+    spectra = [0.5 ** np.arange(size), np.append(0.07, rng.uniform(-0.06, 0.06, size - 1))]
+    bases = [unitary(rng, size, False) for _ in spectra]
+    whole = block_diag(*(u * values @ u.T for u, values in zip(bases, spectra, strict=True)))
+    leg, extend = Leg.of({0: size, 1: size}, 1, 2), krylov._Solver.extend
+    monkeypatch.setattr(
+        krylov._Solver, "extend", lambda own, x: (taken.update(x.keys()), extend(own, x))[1]
+    )
+    t = Tensor.from_array(machine, whole, (leg, leg.dual))
+    s = split_chain("ab->a|b", t, keep=5, seed=[seed], hermitian=True).s
+    np.testing.assert_allclose(s.values, [1, 0.5, 0.25, 0.125, 0.07], atol=1e-14)
+    assert taken[0] < taken[1] / 2
+
+
 @pytest.mark.parametrize(
-    ("is_complex", "room", "arranged"), [(False, 1 << 20, 4), (True, 1 << 20, 8), (False, 2000, 8)]
+    ("is_complex", "room", "arranged"), [(False, 1 << 20, 3), (True, 1 << 20, 8), (False, 2000, 8)]
 )
 def test_a_repeated_map_is_replayed_only_if_it_is_plain(machine, is_complex, room, arranged):
     rng, leg = np.random.default_rng(0), Leg.of({0: 4, 1: 3}, 1, 2)
