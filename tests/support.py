@@ -7,6 +7,7 @@ import shutil
 import subprocess
 import sys
 import time
+import tracemalloc
 from pathlib import Path
 
 import numpy as np
@@ -58,6 +59,17 @@ def _not_json(word):
 
 def cli_json(*words, **options):
     return objects(cli(*words, "--json", **options).stdout)
+
+
+def run_with_peak(model, method, *sizes, **more):
+    """A result on the host, and the most bytes that were allocated for it."""
+    run(model, method, 2, 1)  # imports
+    tracemalloc.start()
+    try:
+        result = run(model, method, *sizes, backend="numpy", **more)
+        return result, tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
 
 
 def run_many(jobs, ranks, prelude="", **options):

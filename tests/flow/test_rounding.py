@@ -1,9 +1,7 @@
 """Light pairs of a triad in single precision, here at any size, against all in double."""
 
-import tracemalloc
-
 import pytest
-from support import ising, job, run, run_many
+from support import ising, job, run, run_many, run_with_peak
 
 import hpctrg
 from hpctrg.jobs.written_job import WrittenJob
@@ -87,9 +85,5 @@ def test_a_plan_has_the_memory_of_a_rounded_run(at_any_size):
     at_any_size()
     case = (ising(4, 6.7), "triad", 10, 6)
     plan = Planner(WrittenJob.of(job(*case)).points()[0]).plan(Setup(1, False, 10**11))
-    run(*case[:2], 2, 1)  # imports
-    tracemalloc.start()
-    run(*case, backend="numpy")
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
+    _, peak = run_with_peak(*case)
     assert plan.array_memory == pytest.approx(peak, rel=0.2)

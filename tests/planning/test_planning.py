@@ -1,13 +1,12 @@
 """Plans against real runs, and the limits of the large runs from their shapes alone."""
 
 import math
-import tracemalloc
 from dataclasses import replace
 from pathlib import Path
 
 import exact
 import pytest
-from support import cli, cli_json, custom, ising, job, run, write_job
+from support import cli, cli_json, custom, ising, job, run, run_with_peak, write_job
 
 import hpctrg
 from hpctrg.errors import JobError
@@ -35,11 +34,7 @@ def plan_of(*args, setup=PLENTY, **more):
 def test_a_plan_counts_what_a_run_allocates_and_multiplies(method, dim, bond_dim):
     case = (custom(exact.random_tensor((3,) * dim, 0)), method, bond_dim, dim + 2)
     plan = plan_of(*case, r=2)
-    run(*case[:2], 2, 1)  # imports
-    tracemalloc.start()
-    result = run(*case, r=2, backend="numpy")
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
+    result, peak = run_with_peak(*case, r=2)
     assert plan.array_memory == pytest.approx(peak, rel=0.3)
     assert plan.flops == pytest.approx(
         sum(cost["flops"] for cost in result.costs.values()), rel=0.6
@@ -156,10 +151,7 @@ def test_an_absurd_job_is_refused_too():
 def test_a_small_budget_changes_tiles_and_no_number():
     case = (MODEL, "triad", 10, 7)
     free = run(*case, backend="numpy")
-    tracemalloc.start()
-    tight = run(*case, memory="8MB", backend="numpy")
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
+    tight, peak = run_with_peak(*case, memory="8MB")
     assert tight.log_z == pytest.approx(free.log_z, abs=1e-11)
     assert peak < 8e6 < plan_of(*case).peak_memory
 

@@ -67,6 +67,7 @@ def raising(error):
         ("eigh", raising(np.linalg.LinAlgError("info = 3"))),
     ],
 )
+@pytest.mark.filterwarnings("ignore:overflow")  # the error of a spectrum that is all zero
 def test_a_decomposition_that_fails_falls_back_to_the_host(stand_in, caplog, routine, spoil):
     stand_in.FAULTS[routine] = spoil
     found, expected = (run(*CASE, symmetry="none", backend=b).log_z for b in ("cupy", "numpy"))
