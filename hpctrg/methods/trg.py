@@ -23,9 +23,7 @@ def split_both_ways(
 ) -> tuple[Split, Split]:
     """With the `signs` of a mirrored site off its backward legs, both matrices are Hermitian."""
     with step.layout.machine.stage("splitting"):
-        t = t.whole()
-        for axis, sign in enumerate(signs):
-            t = t.scaled(2 + axis, sign)
+        t = t.whole().scaled_on(dict(enumerate(signs, start=2)))
         norm2 = t.norm() ** 2
         first, second = (
             split_chain(

@@ -142,8 +142,7 @@ def _plus_adjoint(t: Tensor, signs: Sequence[Diagonal]) -> Tensor:
     """t + S t^H S, in place."""
     count = len(signs)
     adjoint = t.conj().transpose(*range(count, 2 * count), *range(count))
-    for axis, sign in enumerate([*signs, *signs]):
-        adjoint = adjoint.scaled(axis, sign)
+    adjoint = adjoint.scaled_on(dict(enumerate([*signs, *signs])))
     adjoint = adjoint if t.cut is None else adjoint.sliced(t.cut)
     axes = tuple(map(adjoint.order.index, t.order))
     aligned = adjoint.data.regrouped(axes, t.data.split, t.dtype).sectors or {}

@@ -48,6 +48,7 @@ def split_chain(
         apply=_passing(links, columns, rows),
         apply_transposed=None if hermitian else _passing(links[::-1], rows, columns),
         norm2=norm2,
+        is_read_bound=_are_matrices(links, columns),
     )
     return leading_triplets(matrix, keep, seed, sketch)
 
@@ -79,6 +80,16 @@ def joined(links: list[Link], earlier: str, rows: str) -> list[Link]:
     if len(links) == 1 or size * max(t.dtype.itemsize for t in tensors) > machine.room:
         return links
     return [(labels, contract(f"{','.join(terms)}->{labels}", *tensors).as_matrix(len(inward)))]
+
+
+def _are_matrices(links: Sequence[Link], start: str) -> bool:
+    """Whether each link sums over all the legs that a vector has when it gets there."""
+    legs = set(start)
+    for term, _ in links:
+        if not legs <= set(term):
+            return False
+        legs = set(term) - legs
+    return True
 
 
 def _passing(links: Sequence[Link], start: str, end: str) -> Callable[[Tensor], Tensor]:

@@ -30,6 +30,8 @@ SMALL_SPACE = 48
 #: A pass costs about keep^2 units for each state of a sector, and the messages of a sliced pass
 #: take as long as this many (measured on a CPU).
 MESSAGE_COST = 1.5e6
+#: BLAS multiplies a large matrix by this many rows faster than by one fewer.
+KERNEL_ROWS = 8
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,8 @@ class LinearMap:
     norm2: float | None = None
     #: How many a plan counts, with up to two sectors.
     passes: int = 16
+    #: Whether vectors meet whole matrices alone, so that a pass spends its time on reading those.
+    is_read_bound: bool = False
 
     def apply_adjoint(self, y: Tensor) -> Tensor:
         assert self.apply_transposed is not None
@@ -113,7 +117,11 @@ class _Solver:
     def first_width(self) -> int:
         """Narrow blocks take the fewest vectors, and wide ones the fewest passes."""
         size = max(self.domain.sizes[q] for q in self.sectors)
-        return size if size <= 2 * self.share + SMALL_SPACE else max(3, math.ceil(self.share / 5))
+        if size <= 2 * self.share + SMALL_SPACE:
+            return size
+        if self.matrix.is_read_bound and self.share > 2 * KERNEL_ROWS:
+            return KERNEL_ROWS * math.ceil(self.share / 20)
+        return max(3, math.ceil(self.share / 5))
 
     def capacity(self, width: int) -> int:
         """Vectors per sector, besides the next block, at which a basis is cut back at some cost."""

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -145,11 +145,16 @@ class Tensor:
         return replace(self, legs=duals(self.legs), data=data)
 
     def scaled(self, axis: int, weights: Diagonal) -> "Tensor":
-        axis %= self.ndim
-        if weights.is_identity:
-            return self
-        factor = {self.order.index(axis): weights.part(self.held(axis))}
-        return replace(self, data=self.data.scaled(factor))
+        return self.scaled_on({axis % self.ndim: weights})
+
+    def scaled_on(self, weights: Mapping[int, Diagonal]) -> "Tensor":
+        """On several axes, with one pass over the elements."""
+        factors = {
+            self.order.index(axis): line.part(self.held(axis))
+            for axis, line in weights.items()
+            if not line.is_identity
+        }
+        return replace(self, data=self.data.scaled(factors)) if factors else self
 
     def part(self, axis: int, span: Span) -> "Tensor":
         """A view of some states of a leg that is not sliced."""
