@@ -16,12 +16,12 @@ from hpctrg.tensors.truncation import truncate
 pytestmark = pytest.mark.on_device
 
 
-def spectrum(rng, size):
+def spectrum(rng, size, stretch):
     """Flat, steep or of low rank, with a multiplet or a tight cluster near the cut."""
-    n = np.arange(size)
+    n = np.arange(size) / stretch
     values = [(1.0 + n) ** -0.5, 0.4**n, 0.8**n * (n < 7), 0.9**n][rng.integers(4)]
     values = values * rng.uniform(0.9, 1, size)
-    start, copies = rng.integers(1, 10), rng.integers(1, 7)
+    start, copies = rng.integers(1, 10 * stretch), rng.integers(1, 7)
     spacing = rng.choice([0, 1e-9, 4e-6, 3e-5, 1e-3])
     values[start : start + copies] = values[start] * (1 - spacing * np.arange(copies))
     return values
@@ -32,13 +32,14 @@ def unitary(rng, size, is_complex):
     return np.linalg.qr(real + 1j * imaginary if is_complex else real)[0]
 
 
-@pytest.mark.parametrize("seed", range(40))
-def test_it_keeps_what_the_direct_svd_would(machine, seed):
+@pytest.mark.parametrize(("seed", "stretch"), [(n, 1 if n < 40 else 4) for n in range(52)])
+def test_it_keeps_what_the_direct_svd_would(machine, seed, stretch):
+    """Stretched, it keeps so many values that it iterates in wide blocks."""
     rng = np.random.default_rng(seed)
     hermitian, is_complex = rng.random(2) < [0.5, 0.3]
-    sizes = dict(enumerate(rng.integers(75, 110, rng.integers(1, 4))))
-    leg, keep = Leg.of(sizes, 1, len(sizes)), int(rng.integers(4, 12)) * len(sizes)
-    spectra, left, right = {q: spectrum(rng, n) for q, n in sizes.items()}, {}, {}
+    sizes = dict(enumerate(45 + stretch * 30 + rng.integers(0, 35, rng.integers(1, 4))))
+    leg, keep = Leg.of(sizes, 1, len(sizes)), int(rng.integers(4, 12)) * stretch * len(sizes)
+    spectra, left, right = {q: spectrum(rng, n, stretch) for q, n in sizes.items()}, {}, {}
     for q, n in sizes.items():
         left[q] = unitary(rng, n, is_complex)
         signs = np.repeat(rng.choice([1, -1], n), 5)[:n]
