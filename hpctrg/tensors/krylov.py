@@ -114,12 +114,17 @@ class _Solver:
         self.forward = Replayed(matrix.apply, self.domain, self.range)
         self.adjoint = Replayed(matrix.apply_adjoint, self.range, self.domain)
 
+    @property
+    def is_wide(self) -> bool:
+        """Whether blocks are about twice as wide as otherwise, and need half the passes."""
+        return self.matrix.is_read_bound and self.share > 2 * KERNEL_ROWS
+
     def first_width(self) -> int:
         """Narrow blocks take the fewest vectors, and wide ones the fewest passes."""
         size = max(self.domain.sizes[q] for q in self.sectors)
         if size <= 2 * self.share + SMALL_SPACE:
             return size
-        if self.matrix.is_read_bound and self.share > 2 * KERNEL_ROWS:
+        if self.is_wide:
             return KERNEL_ROWS * math.ceil(self.share / 20)
         return max(3, math.ceil(self.share / 5))
 
@@ -268,7 +273,7 @@ class _Solver:
         block = self.domain.empty(self.start(width, capacity))
         ranks = {q: min(self.domain.sizes[q], self.range.sizes[q]) for q in self.sectors}
         if not sketch:  # the more sectors, the sooner most rest; fitted on 2 to 8 of them
-            passes = round(passes * min(1, math.sqrt(2 / len(ranks))))
+            passes = round(passes * min(1, math.sqrt(2 / len(ranks))) / (2 if self.is_wide else 1))
             passes = min(passes, max(ranks.values()) // width + 1)
         for _ in self.machine.arrays.loop(range(passes)):
             image = self.left.rehearse(self.forward(block))

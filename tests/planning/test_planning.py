@@ -179,3 +179,9 @@ def test_a_plan_has_the_order_of_a_runs_flops_whatever_the_job_asks(model, metho
     plan = Planner(WrittenJob.of(given).points()[0]).plan(Setup(1, False, 10**10))
     made = sum(cost["flops"] for cost in hpctrg.run(given)[0].costs.values())
     assert 0.5 < plan.flops / made < 8  # fermions are planned in wider blocks than they run in
+
+
+def test_a_plan_counts_fewer_passes_for_wide_blocks():
+    case = (ising(2, 2.269), "atrg", 48, 16)
+    made = sum(cost["flops"] for cost in run(*case).costs.values())
+    assert plan_of(*case).flops == pytest.approx(made, rel=0.4)
