@@ -8,11 +8,14 @@ Record = Mapping[str, Any]
 #: Of the discarded weights, with step n counted 2^-n. Ising at D = 10 has up to 0.06 in 2D to 4D,
 #: and 3D Z2 gauge theory at D = 16 has 0.17 at beta = 0.5 and 0.27 at 0.7.
 HEAVY = 0.12
+#: Under heavy truncation the noise of mixed precision can move a cut, and ln Z / V by half of this.
+MIXED_JUMP = 1e-4
 
 
 def doubts(result: Record) -> list[str]:
     checks = (
         _truncation,
+        _tolerance_in_mixed_precision,
         _open_short_axis,
         _unlike_axes,
         _cancellation,
@@ -23,18 +26,31 @@ def doubts(result: Record) -> list[str]:
     return [sentence for check in checks for sentence in check(result)]
 
 
+def _weighted_discard(result: Record) -> float:
+    return float(sum(w * 0.5**n for n, w in enumerate(result["discarded_weight"], 1)))
+
+
 def _truncation(result: Record) -> Iterator[str]:
     if (first := result["first_discarded_weight"]) > 1e-3:
         yield f"The first tensor lost {first:.1%} of its weight; raise method.bond_dim."
-    weighted = sum(w * 0.5**n for n, w in enumerate(result["discarded_weight"], 1))
     model = result["job"]["model"]
     is_pure_gauge = model["name"] == "gauge_higgs" and model["dim"] > 2 and not model["eta"]
     other_form = "flux" if model.get("form") == "dual" else "dual"
-    if weighted > HEAVY:
+    if (weighted := _weighted_discard(result)) > HEAVY:
         yield (
             f"Heavy truncation: the early steps discarded {weighted:.0%} of the weight, so the "
             "plain log_z may be off by 1e-2 or more; compare a larger method.bond_dim"
             + (f", and model.form: {other_form}." if is_pure_gauge else ".")
+        )
+
+
+def _tolerance_in_mixed_precision(result: Record) -> Iterator[str]:
+    tolerance = result["job"]["method"].get("tolerance")
+    is_mixed = result["job"]["compute"]["precision"] == "mixed"
+    if is_mixed and tolerance and tolerance < MIXED_JUMP and _weighted_discard(result) > HEAVY:
+        yield (
+            "Under such truncation, mixed precision alone may move log_z by more than "
+            f"method.tolerance = {tolerance:g}; use compute.precision: double."
         )
 
 

@@ -92,6 +92,22 @@ def test_it_holds_for_flat_spectra_and_for_multiplets_on_the_cut(model, bond_dim
     assert run(*case, tolerance=tolerance).log_z == pytest.approx(run(*case).log_z, abs=tolerance)
 
 
+@pytest.mark.parametrize(
+    ("temperature", "tolerance", "precision", "is_warned"),
+    [
+        (2.5, 1e-6, "mixed", True),
+        (2.5, 1e-4, "mixed", False),
+        (2.5, None, "mixed", False),
+        (2.5, 1e-6, "double", False),
+        (50, 1e-6, "mixed", False),
+    ],
+)
+def test_mixed_precision_warns_where_it_may_exceed_it(temperature, tolerance, precision, is_warned):
+    model = {"name": "xy", "dim": 4, "temperature": temperature}
+    found = run(model, "triad", 8, 4, tolerance=tolerance, precision=precision)
+    assert any("method.tolerance" in sentence for sentence in found.warnings) == is_warned
+
+
 def test_the_energy_comes_by_derivative():
     found = run(ising(2, 2.5), "atrg", 12, 16, tolerance=1e-5, observables=["internal_energy"])
     assert found.internal_energy == pytest.approx(-1.106079, abs=2e-3)
