@@ -41,8 +41,7 @@ def with_cluster(site: CanonicalSite, work: Callable[[OneSite], T]) -> T:
         return read_on_first(
             [site.u], lambda read: work(OneSite(with_mirror_image(read, values), sizes))
         )
-    for axis, line in enumerate(lines):
-        backward = backward.scaled(axis, line)
+    backward = backward.scaled_on(dict(enumerate(lines)))
     return read_on_first([site.u, backward], lambda read: work(OneSite(read, sizes)))
 
 

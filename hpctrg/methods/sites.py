@@ -137,9 +137,7 @@ class CanonicalSite(Site):
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         """All signs go into V."""
-        v = self.backward
-        for axis, signs in enumerate((*self.signs, self.s.map(np.sign))):
-            v = v.scaled(axis, signs)
+        v = self.backward.scaled_on(dict(enumerate((*self.signs, self.s.map(np.sign)))))
         return {"U": self.u.to_array(), "s": abs(self.s.values), "V": v.to_array()}
 
     def normalized(self) -> tuple["CanonicalSite", float]:
@@ -226,7 +224,7 @@ class WeightedSite(WholeSite):
 
     @property
     def plain(self) -> WholeSite:
-        return WholeSite(self.s, self.t.scaled(0, self.lines[0]).scaled(1, self.lines[1]))
+        return WholeSite(self.s, self.t.scaled_on(dict(enumerate(self.lines))))
 
     def rotated(self, step: StepSettings) -> "WeightedSite":
         return WeightedSite(self.s, super().rotated(step).t, self.lines[::-1])

@@ -36,7 +36,7 @@ def cell_squeezers(
             b = pair_roots([lower(n, i1) for n in backward], [upper(n, j1) for n in backward])
         found = find_squeezers(f, b, signs, step.bond_dim)
         for n, old in enumerate(signs):
-            found.n[n] = found.n[n].scaled(0, old).scaled(1, old).scaled(2, found.signs[n])
+            found.n[n] = found.n[n].scaled_on({0: old, 1: old, 2: found.signs[n]})
     step.report("squeezers", found.discarded)
     return found
 
